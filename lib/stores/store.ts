@@ -1,0 +1,92 @@
+import type { Algorithm } from './algorithms';
+
+/** The numbers of one limit. */
+export interface Rule {
+  readonly algorithm: Algorithm;
+  /** Units per window. */
+  readonly rate: number;
+  readonly windowMs: number;
+  /** The most that can be in use at once: the burst of a bucket, otherwise the rate. */
+  readonly capacity: number;
+  readonly aligned: boolean;
+  /** How long a refusal blocks the key; 0 for not at all. */
+  readonly blockMs: number;
+  /** Counted and reported, but never the cause of a refusal. */
+  readonly dryRun: boolean;
+}
+
+/** When a charge landed and what was in use just after it, so that a refund can tell what is left of it. */
+export interface Receipt {
+  readonly at: number;
+  readonly used: number;
+}
+
+/** One rule applied to one key. */
+export interface Meter {
+  readonly rule: Rule;
+  readonly key: string;
+  /** Set when `key` is in `redis_rate`'s format, which has no room for a block. */
+  readonly blockKey?: string;
+  /** The cost; for `block`, the duration in milliseconds. */
+  readonly amount: number;
+  readonly receipt?: Receipt;
+}
+
+/** The record that a token has been used. */
+export interface Claim {
+  readonly key: string;
+  readonly issuedAt: number;
+  readonly ttlMs: number;
+}
+
+/**
+ * - `consume`: if the claim is new and every amount fits, record and spend them all.
+ * - `consumeAtMost`: spend as much of the amount as fits every meter.
+ * - `check`: refuse, and block, as `consume` would, but spend nothing.
+ * - `peek`: the same, and start no block.
+ * - `charge`: spend whether or not it fits.
+ * - `refund`: give the amounts back, and release the claim if there is one.
+ * - `reset`, `block`: forget the keys; refuse them for a time.
+ */
+export type Operation =
+  'consume' | 'consumeAtMost' | 'check' | 'peek' | 'charge' | 'refund' | 'reset' | 'block';
+
+export interface StoreCall {
+  readonly operation: Operation;
+  /** No two have the same key. */
+  readonly meters: readonly Meter[];
+  readonly claim?: Claim;
+  /** `performance.now()` when the request began to wait, if an earlier call already used some of its time. */
+  readonly waitingSince?: number;
+}
+
+/** A meter after the call. */
+export interface Reading {
+  readonly used: number;
+  readonly blocked: boolean;
+  /** 0 if the amount fitted, `null` if it never can. */
+  readonly retryAfterMs: number | null;
+  /** Time until nothing is in use. */
+  readonly resetAfterMs: number;
+  /** Time until one more whole unit is free. */
+  readonly moreAfterMs: number;
+}
+
+export interface StoreReply {
+  /** `forgotten`: the store may have lost the record of a token this old. */
+  readonly verdict: 'allowed' | 'limited' | 'used' | 'forgotten';
+  /** What `consumeAtMost` spent. */
+  readonly granted: number;
+  /** The store's time. */
+  readonly now: number;
+  /** One for each meter, unless the claim was refused. */
+  readonly readings: readonly Reading[];
+}
+
+export interface Store {
+  /** Applies the call atomically, or rejects with a `StoreError`. */
+  execute(call: StoreCall): Promise<StoreReply>;
+}
+
+/** The store gave no answer. The message is safe to log. */
+export class StoreError extends Error {}
