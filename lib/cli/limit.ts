@@ -1,0 +1,126 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Backend } from '../backend';
+import type { Clock } from '../clock';
+import type { Decision } from '../limits/decision';
+import type { Limit, Limits } from '../limits/limit';
+import { RateLimiter } from '../limits/rate-limiter';
+import { durationOrZero } from '../options/duration';
+import { count } from '../options/readers';
+import { Settings } from '../options/settings';
+import { ManualClock } from '../testing/manual-clock';
+import { type Command, type Flags, OK, required } from './command';
+
+const LIMIT_FLAGS: Command['flags'] = {
+  rate: ['N', 'units per window'],
+  window: ['DURATION', 'such as 1s or 5m (default: 1m)'],
+  algorithm: [
+    'NAME',
+    'sliding-window (default), sliding-log, fixed-window, token-bucket, gcra or leaky-bucket',
+  ],
+  burst: ['N', 'what a bucket holds'],
+  name: ['NAME', "it is this entry of the app's limits option"],
+  default: ['', "it is the app's rateLimit, or the calling service's"],
+  service: ['NAME', "the app's serviceName"],
+  prefix: ['TEXT', "the app's keyPrefix (default: ss:)"],
+};
+const LIVE_FLAGS: Command['flags'] = {
+  ...LIMIT_FLAGS,
+  redis: ['URL', 'default: REDIS_URL, or REDIS_HOST and the like'],
+};
+
+/** Sets the limit up as the app would have it, so that the keys are the app's. */
+async function withLimiter(
+  flags: Flags,
+  store: { redis: string | false | undefined; clock?: Clock },
+  work: (limiter: RateLimiter, limit: Limits | undefined) => Promise<void>,
+): Promise<number> {
+  const { name, window = '1m', algorithm, burst } = flags;
+  const sized = (name ?? flags.rate ?? flags.window ?? algorithm ?? burst) !== undefined;
+  const given = sized ? ({ limit: required(flags, 'rate'), window, algorithm, burst } as Limit) : undefined;
+  const isDefault = flags.default !== undefined;
+  if (isDefault && name !== undefined) throw new TypeError('Give --name or --default, not both.');
+
+  const settings = new Settings({
+    ...store,
+    serviceName: flags.service,
+    keyPrefix: flags.prefix,
+    onStoreError: 'deny',
+    limits: name === undefined ? undefined : { [name]: given },
+    rateLimit: isDefault ? given : undefined,
+  });
+  if (settings.embeddedByDefault) throw new TypeError('Give --redis, or set REDIS_URL.');
+
+  const backend = new Backend(
+    settings,
+    { storeDown: () => undefined, storeUp: () => undefined },
+    console.error,
+  );
+  try {
+    await backend.onApplicationBootstrap();
+    const outage = settings.redis && (await backend.scripts.diagnose());
+    if (outage) throw new Error(`Redis is unavailable: ${outage}.`);
+    await work(new RateLimiter(settings, backend.ledger), isDefault ? undefined : (name ?? given));
+    return OK;
+  } finally {
+    await backend.onApplicationShutdown();
+  }
+}
+
+function show({ allowed, used, limit, remaining, retryAfterMs, resetAfterMs, degraded }: Decision): string {
+  if (degraded) throw new Error('Redis did not answer.');
+  const retry = allowed ? '' : retryAfterMs === null ? ', no wait can help' : `, retry in ${retryAfterMs} ms`;
+  return `${allowed ? 'allowed' : 'refused'}  ${used} of ${limit} used, ${remaining} left, full in ${resetAfterMs} ms${retry}`;
+}
+
+export const limit: Command = {
+  summary: 'Send requests through a limit and show each decision',
+  flags: {
+    requests: ['N', 'how many (default: 10)'],
+    interval: ['DURATION', 'the time between them (default: 0ms); simulated on the embedded store'],
+    cost: ['N', 'the cost of each (default: 1)'],
+    key: ['KEY', 'whose budget (default: cli)'],
+    ...LIMIT_FLAGS,
+    redis: ['URL', 'count in this Redis (default: the embedded store)'],
+  },
+  run(flags) {
+    required(flags, 'rate');
+    const requests = count(flags.requests ?? 10, '--requests');
+    const intervalMs = durationOrZero(flags.interval ?? '0ms', '--interval');
+    const clock = flags.redis === undefined ? new ManualClock() : undefined;
+    return withLimiter(flags, { redis: flags.redis ?? false, clock }, async (limiter, limits) => {
+      for (let i = 0; i < requests; i++) {
+        if (i > 0 && clock) clock.advance(intervalMs);
+        else if (i > 0) await sleep(intervalMs);
+        const decision = await limiter.consume(flags.key ?? 'cli', limits, { cost: Number(flags.cost ?? 1) });
+        console.log(`${String(i + 1).padStart(4)}  ${show(decision)}`);
+      }
+    });
+  },
+};
+
+export const peek: Command = {
+  summary: "Show a live key's budget and spend nothing; with no --rate, the default of 100 a minute",
+  argument: 'KEY',
+  flags: LIVE_FLAGS,
+  run: (flags, key) =>
+    withLimiter(flags, { redis: flags.redis }, async (limiter, limits) =>
+      console.log(show(await limiter.peek(key, limits))),
+    ),
+};
+
+export const reset: Command = {
+  summary: 'Forget a live key and lift its block',
+  argument: 'KEY',
+  flags: LIVE_FLAGS,
+  run: (flags, key) =>
+    withLimiter(flags, { redis: flags.redis }, async (limiter, limits) => {
+      // Shown, so that flags which miss the app's key do not pass for success.
+      const before = await limiter.peek(key, limits);
+      await limiter.reset(key, limits);
+      console.log(
+        before.resetAfterMs === 0 && !before.degraded
+          ? 'Nothing was in use under these flags.'
+          : `Reset. It had ${before.used} of ${before.limit} used.`,
+      );
+    }),
+};

@@ -1,0 +1,69 @@
+#!/usr/bin/env node
+import { parseArgs } from 'node:util';
+import { BAD_USAGE, type Command, FAILED, OK } from './command';
+import { inspect } from './inspect';
+import { keygen } from './keygen';
+import { limit, peek, reset } from './limit';
+import { token } from './token';
+
+const COMMANDS = new Map(Object.entries({ keygen, token, inspect, limit, peek, reset }));
+
+const columns = (rows: string[][], width: number): string =>
+  rows.map(([left, right]) => `  ${left!.padEnd(width)}${right}`).join('\n');
+
+const OVERVIEW = `Usage: secure-socket COMMAND [--help]
+
+${columns(
+  [...COMMANDS].map(([name, { summary }]) => [name, summary]),
+  9,
+)}
+
+Exit codes: 0 done; 1 failed, or the token would be refused; 2 bad usage.`;
+
+function helpOf(name: string, { summary, argument, flags }: Command): string {
+  const rows = Object.entries(flags).map(([flag, [value, help]]) => [`--${flag} ${value}`, help]);
+  return `Usage: secure-socket ${name}${argument ? ` ${argument}` : ''} [options]\n\n${summary}.\n\n${columns(rows, 22)}`;
+}
+
+async function run(name: string, command: Command, args: string[]): Promise<number> {
+  if (args.includes('--help') || args.includes('-h')) {
+    console.log(helpOf(name, command));
+    return OK;
+  }
+  const options = Object.fromEntries(
+    Object.entries(command.flags).map(([flag, [value]]) => [
+      flag,
+      { type: value ? 'string' : 'boolean' } as const,
+    ]),
+  );
+  // The parser's errors quote their argument.
+  if (args.some((arg) => arg.includes('-----BEGIN')))
+    throw new TypeError('Give the name of a key file, not the key.');
+  const { values, positionals } = parseArgs({ args, options, allowPositionals: true });
+  if (positionals.length !== (command.argument ? 1 : 0)) {
+    throw new TypeError(command.argument ? `Give one ${command.argument}.` : 'It takes options only.');
+  }
+  const flags = Object.fromEntries(Object.entries(values).map(([flag, value]) => [flag, String(value)]));
+  return command.run(flags, positionals[0] ?? '');
+}
+
+async function main([name = '', ...args]: string[]): Promise<number> {
+  const command = COMMANDS.get(name);
+  if (!command) {
+    const asked = ['--help', '-h', 'help'].includes(name);
+    (asked ? console.log : console.error)(OVERVIEW);
+    return asked ? OK : BAD_USAGE;
+  }
+  try {
+    return await run(name, command, args);
+  } catch (error) {
+    console.error(`secure-socket ${name}: ${(error as Error).message.replace('nestjs-secure-socket: ', '')}`);
+    if (!(error instanceof TypeError)) return FAILED;
+    console.error(`See: secure-socket ${name} --help`);
+    return BAD_USAGE;
+  }
+}
+
+// A reader such as `head` may close the pipe early.
+process.stdout.on('error', () => process.exit(OK));
+void main(process.argv.slice(2)).then((code) => (process.exitCode = code));

@@ -1,0 +1,36 @@
+import { TokenIssuer } from '../tokens/token-issuer';
+import { type Command, OK, readFlagFile, readKeys, required } from './command';
+
+export const token: Command = {
+  summary: 'Print one token, for curl',
+  flags: {
+    from: ['NAME', 'the calling service'],
+    to: ['NAME', 'the receiving service'],
+    key: ['FILE', "the caller's private key"],
+    secret: ['FILE', 'a shared secret, in place of --key'],
+    'public-key': ['FILE', "the receiver's public key: X25519 for a pairwise token, RSA with --sealed"],
+    sealed: ['', 'make a sealed token'],
+    path: ['PATH', 'bind the token to a request for this path and query'],
+    method: ['METHOD', 'the method of that request (default: GET)'],
+    body: ['FILE', 'the body of that request'],
+  },
+  run(flags) {
+    const [serviceName, to] = [required(flags, 'from'), required(flags, 'to')];
+    const { privateKey, publicKey, secret } = readKeys(flags);
+    const sealed = flags.sealed !== undefined;
+    if (!privateKey && !secret && !sealed)
+      throw new TypeError('Give --key, --secret, or --sealed with --public-key.');
+
+    const bound = (flags.path ?? flags.method ?? flags.body) !== undefined;
+    const request = bound
+      ? { method: flags.method ?? 'GET', path: required(flags, 'path'), body: readFlagFile(flags, 'body') }
+      : undefined;
+    const issuer = new TokenIssuer({
+      serviceName,
+      privateKey,
+      targets: { [to]: { publicKey, secret, sealed } },
+    });
+    console.log(issuer.issue(to, request));
+    return OK;
+  },
+};

@@ -1,0 +1,118 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Agent } from 'undici';
+import { readCallerOptions, type TargetSettings } from '../options/caller-settings';
+import type { CallerOptions } from '../options/options';
+import { invalid, quote } from '../options/readers';
+import { TokenIssuer } from '../tokens/token-issuer';
+import { type Outgoing, prepare, redirected, resolvePath } from './outgoing';
+import { retryDelay } from './retry';
+
+const MAX_REDIRECTS = 5;
+
+/**
+ * Calls other services, with a new token for each attempt. Inject it, or build one outside Nest.
+ *
+ * @example
+ * const response = await client.fetch('payments', '/charges', { method: 'POST', body });
+ */
+export class SecureClient {
+  private readonly targets: ReadonlyMap<string, TargetSettings>;
+  private readonly issuer: TokenIssuer;
+  private readonly agents = new Map<string, Promise<Agent>>();
+
+  constructor(options: CallerOptions) {
+    this.targets = readCallerOptions(options).targets;
+    this.issuer = new TokenIssuer(options);
+  }
+
+  /**
+   * The standard `fetch`, to `path` under the target's `baseUrl`. It retries a 429, and for idempotent methods a
+   * 503 or a network error. A redirect that leaves the `baseUrl` is returned and not followed.
+   */
+  async fetch(target: string, path: string, init: RequestInit = {}): Promise<Response> {
+    const settings = this.targets.get(target);
+    if (!settings?.baseUrl)
+      return invalid(`The target ${quote(String(target))}`, 'needs a baseUrl in options.targets.');
+    const { baseUrl, timeoutMs, retries } = settings;
+
+    const deadline = performance.now() + timeoutMs;
+    const signal = AbortSignal.any([timeoutSignal(timeoutMs), ...(init.signal ? [init.signal] : [])]);
+    let request = await prepare(resolvePath(baseUrl, path), init);
+    if (request.stream && settings.bindRequest)
+      invalid('body', 'cannot be a stream with bindRequest. Pass its bytes.');
+
+    for (let retried = 0, redirects = 0; ;) {
+      const attempt = await this.sign(target, settings, request, { ...init, signal });
+      const result = await fetch(request.url, attempt).catch((error: Error) => error);
+      if (signal.aborted) throw signal.reason;
+      const response = result instanceof Response ? result : undefined;
+
+      const next = response && init.redirect !== 'manual' && redirected(request, response, baseUrl);
+      if (next) {
+        await response.body?.cancel();
+        if (++redirects > MAX_REDIRECTS)
+          throw new TypeError(`fetch failed: more than ${MAX_REDIRECTS} redirects`);
+        request = next;
+        continue;
+      }
+
+      const delay = retried < retries ? retryDelay(request, response, retried++) : undefined;
+      if (delay === undefined || performance.now() + delay >= deadline)
+        return response ?? Promise.reject(result as Error);
+      await response?.body?.cancel();
+      await sleep(delay, undefined, { signal }).catch(() => signal.throwIfAborted());
+    }
+  }
+
+  /** @internal */
+  async onApplicationShutdown(): Promise<void> {
+    const agents = [...this.agents.values()];
+    this.agents.clear();
+    for (const agent of agents) await (await agent).close();
+  }
+
+  private async sign(
+    target: string,
+    settings: TargetSettings,
+    request: Outgoing,
+    init: RequestInit,
+  ): Promise<RequestInit> {
+    const { url, method, body, stream } = request;
+    const dispatcher = settings.ca?.length ? await this.agentFor(target, settings.ca) : init.dispatcher;
+    const bound = settings.bindRequest ? { method, path: url.pathname + url.search, body } : undefined;
+    const token = this.issuer.issue(target, bound);
+    const headers = new Headers(request.headers);
+    headers.set(settings.headerName, settings.headerName === 'authorization' ? `Bearer ${token}` : token);
+    // Left to follow a redirect, fetch would send the token wherever it leads.
+    const redirect = init.redirect === 'error' ? 'error' : 'manual';
+    return {
+      ...init,
+      method,
+      headers,
+      body: body ?? stream,
+      duplex: 'half',
+      redirect,
+      dispatcher,
+    } as RequestInit;
+  }
+
+  /** undici is loaded only here, because Node's own fetch has no option for a certificate authority. */
+  private agentFor(target: string, ca: string[]): Promise<Agent> {
+    if (!this.agents.has(target))
+      this.agents.set(
+        target,
+        import('undici').then(({ Agent }) => new Agent({ connect: { ca } })),
+      );
+    return this.agents.get(target)!;
+  }
+}
+
+/** On Node 20, an `AbortSignal.timeout` that only `AbortSignal.any` refers to can be collected and never fire. */
+function timeoutSignal(ms: number): AbortSignal {
+  const controller = new AbortController();
+  setTimeout(
+    () => controller.abort(new DOMException(`No answer within ${ms} ms`, 'TimeoutError')),
+    ms,
+  ).unref();
+  return controller.signal;
+}

@@ -1,0 +1,25 @@
+import { applyDecorators, UseInterceptors } from '@nestjs/common';
+import { LIMITS, SKIP } from '../admission/metadata';
+import { FinalCostInterceptor } from '../guards/final-cost.interceptor';
+import type { Limits, LimitsResolver } from '../limits/limit';
+import { isRecord } from '../options/readers';
+import { rule } from './rule';
+
+/**
+ * Limits a route, or each route of a class. It takes limits, names of limits, and functions that choose them for
+ * each request. All are checked and charged as one. It needs no `@UseGuards`.
+ *
+ * @example
+ * \@RateLimit({ perSecond: 10, perMinute: 100 }, 'daily')
+ */
+export function RateLimit(...limits: (Limits | LimitsResolver)[]): ClassDecorator & MethodDecorator {
+  const maySettle = limits.flat().some((limit) => !isRecord(limit) || limit.finalCost);
+  return maySettle
+    ? applyDecorators(rule(LIMITS, limits), UseInterceptors(FinalCostInterceptor))
+    : rule(LIMITS, limits);
+}
+
+/** Exempts a route, or a class, from the limits that it would otherwise have. */
+export function SkipRateLimit(): ClassDecorator & MethodDecorator {
+  return rule(LIMITS, SKIP);
+}

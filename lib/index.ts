@@ -1,0 +1,35 @@
+export { SecureSocketModule } from './secure-socket.module';
+export { TokenGuard } from './guards/token.guard';
+export { RateLimitGuard } from './guards/rate-limit.guard';
+export { RateLimit, SkipRateLimit } from './decorators/rate-limit.decorator';
+export { AllowedServices, CallingService, SkipToken } from './decorators/token.decorators';
+
+export { TokenVerifier } from './admission/token-verifier';
+export { TokenIssuer } from './tokens/token-issuer';
+export { RateLimiter } from './limits/rate-limiter';
+export { SecureClient } from './client/secure-client';
+export { SecureSocketEvents } from './monitoring/events';
+export { SecureSocketHealth } from './monitoring/health';
+export { RedisScripts } from './stores/redis/redis-scripts';
+
+export {
+  InvalidTokenException,
+  RateLimitExceededException,
+  SecureSocketException,
+  StaleTokenException,
+  StoreUnavailableException,
+  UnauthorizedServiceException,
+  UsedTokenException,
+} from './exceptions';
+
+export type { VerifiedToken } from './admission/token-verifier';
+export type { Decision } from './limits/decision';
+export type { Limit, Limits } from './limits/limit';
+export type { SecureSocketEvent } from './monitoring/events';
+export type { Duration } from './options/duration';
+export type {
+  CallerOptions,
+  SecureSocketAsyncOptions,
+  SecureSocketOptions,
+  SecureSocketOptionsFactory,
+} from './options/options';

@@ -1,0 +1,157 @@
+import { RateLimitExceededException, StoreUnavailableException } from '../exceptions';
+import { type Duration, duration, timeout } from '../options/duration';
+import { expected, fields, later } from '../options/readers';
+import type { Settings } from '../options/settings';
+import type { Operation } from '../stores/store';
+import { type Budget, DIRECT_SCOPE, readCost, readSubject } from './budget';
+import type { Decision } from './decision';
+import type { Ledger } from './ledger';
+import type { Limits } from './limit';
+import { type Line, toDecision } from './outcome';
+import { WaitingRoom } from './waiting-room';
+
+/** Keeps one `consumeMany` well under the number of calls that may wait for Redis. */
+const KEYS_PER_ROUND_TRIP = 5000;
+
+const costOptions = fields({ cost: later });
+const waitOptions = fields({ cost: later, timeout, signal: later });
+
+/**
+ * Counts anything, anywhere in the app. In every method `limit` is a limit, a list of them or the name of one.
+ * Left out, it is the default budget of the service `key`. A limit's functions of the request are not used here.
+ *
+ * @example
+ * const { allowed, retryAfterMs } = await limiter.consume(`user:${id}`, { perMinute: 10 });
+ */
+export class RateLimiter {
+  private readonly settings: Settings;
+  private readonly ledger: Ledger;
+  private readonly waitingRoom = new WaitingRoom();
+
+  /** @internal */
+  constructor(settings: Settings, ledger: Ledger) {
+    this.settings = settings;
+    this.ledger = ledger;
+  }
+
+  /** Spends the cost (default 1) from all the limits, or from none. A refusal is a result, not an error. */
+  async consume(key: string, limit?: Limits, options?: { cost?: number }): Promise<Decision> {
+    const cost = options && costOptions(options, 'options').cost;
+    const meters = this.lines(key, limit, cost);
+    const outcome = await this.ledger.execute({ operation: 'consume', meters });
+    return toDecision(meters, outcome, meters[0]?.amount ?? this.cost(cost ?? 1));
+  }
+
+  /** Like `consume`, but a refusal throws `RateLimitExceededException`, or under `'deny'` a 503. */
+  async consumeOrThrow(key: string, limit?: Limits, options?: { cost?: number }): Promise<Decision> {
+    return this.orThrow(await this.consume(key, limit, options), key, limit);
+  }
+
+  /** Spends as much of `n` as there is, and says how much in `granted`. Refuses if not even 1 is left. */
+  async consumeAtMost(key: string, limit: Limits | undefined, n: number): Promise<Decision> {
+    const meters = this.lines(key, limit, this.cost(n));
+    const outcome = await this.ledger.execute({ operation: 'consumeAtMost', meters });
+    return toDecision(meters, outcome, meters.length > 0 ? outcome.granted : n);
+  }
+
+  /** One independent decision for each key, in order, in one round trip. */
+  async consumeMany(
+    keys: readonly string[],
+    limit?: Limits,
+    options?: { cost?: number },
+  ): Promise<Decision[]> {
+    if (typeof keys !== 'object' || !(keys?.length >= 0)) expected('a list', keys, 'keys');
+    // Every key is checked before the first is charged.
+    for (const key of keys) this.lines(key, limit, options?.cost);
+    const decisions: Decision[] = [];
+    for (let i = 0; i < keys.length; i += KEYS_PER_ROUND_TRIP) {
+      const some = keys.slice(i, i + KEYS_PER_ROUND_TRIP);
+      decisions.push(...(await Promise.all(some.map((key) => this.consume(key, limit, options)))));
+    }
+    return decisions;
+  }
+
+  /** Spends the cost whether or not it fits. It may leave a debt, which waiting repays. */
+  async charge(key: string, limit: Limits | undefined, cost: number): Promise<Decision> {
+    return this.decide('charge', this.lines(key, limit, this.cost(cost)), cost);
+  }
+
+  /** Gives the cost back, up to a full budget. */
+  async refund(key: string, limit: Limits | undefined, cost: number): Promise<Decision> {
+    return this.decide('refund', this.lines(key, limit, this.cost(cost)), 0);
+  }
+
+  /** Says what `consume` would, and writes nothing. */
+  async peek(key: string, limit?: Limits): Promise<Decision> {
+    return this.decide('peek', this.lines(key, limit, undefined), 0);
+  }
+
+  /** Forgets the key and lifts its block. Throws `StoreUnavailableException` if Redis did not answer. */
+  async reset(key: string, limit?: Limits): Promise<void> {
+    await this.command('reset', this.lines(key, limit, 0));
+  }
+
+  /** Refuses the key for that long. Throws `StoreUnavailableException` if Redis did not answer. */
+  async block(key: string, limit: Limits | undefined, blockFor: Duration): Promise<void> {
+    await this.command('block', this.lines(key, limit, duration(blockFor, 'duration')));
+  }
+
+  /**
+   * Resolves once admitted, first come first served. Throws as `consumeOrThrow` does as soon as it is clear
+   * that the wait would outlast `timeout` or never end, and throws the signal's reason if it aborts.
+   */
+  async waitFor(
+    key: string,
+    limit?: Limits,
+    options: { cost?: number; timeout?: Duration; signal?: AbortSignal } = {},
+  ): Promise<Decision> {
+    const { cost, timeout: timeoutMs } = waitOptions(options, 'options');
+    const meters = this.lines(key, limit, cost);
+    const decision = await this.waitingRoom.wait({
+      queue: meters.map((meter) => meter.key).join(),
+      attempt: () => this.decide('consume', meters, meters[0]?.amount ?? 1),
+      timeoutMs,
+      signal: options.signal,
+    });
+    return this.orThrow(decision, key, limit);
+  }
+
+  /** @internal Waiters would keep the HTTP server, and so the app, from closing. */
+  beforeApplicationShutdown(): void {
+    this.waitingRoom.close();
+  }
+
+  private budgets(key: string, limit: Limits | undefined): readonly Budget[] {
+    return limit === undefined
+      ? this.settings.budgetsOf(key)
+      : this.settings.limits.compile(limit, DIRECT_SCOPE, 'limit');
+  }
+
+  private lines(key: string, limit: Limits | undefined, cost: unknown): Line[] {
+    const subject = readSubject(key, 'key');
+    return this.budgets(subject, limit).map((budget) => {
+      const amount = cost !== undefined ? cost : typeof budget.cost === 'number' ? budget.cost : 1;
+      return this.ledger.line(budget, subject, readCost(amount, budget.rule.algorithm, 'cost'));
+    });
+  }
+
+  /** A cost that has no default. */
+  private cost(value: unknown): number {
+    return readCost(value, 'leaky-bucket', 'cost');
+  }
+
+  private async decide(operation: Operation, meters: Line[], spent: number): Promise<Decision> {
+    return toDecision(meters, await this.ledger.execute({ operation, meters }), spent);
+  }
+
+  private async command(operation: Operation, meters: Line[]): Promise<void> {
+    if ((await this.decide(operation, meters, 0)).degraded) throw new StoreUnavailableException();
+  }
+
+  private orThrow(decision: Decision, key: string, limit: Limits | undefined): Decision {
+    if (decision.allowed) return decision;
+    const denied =
+      decision.degraded && this.budgets(key, limit).some((budget) => budget.onStoreError === 'deny');
+    throw denied ? new StoreUnavailableException() : new RateLimitExceededException(decision.retryAfterMs);
+  }
+}

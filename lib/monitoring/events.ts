@@ -1,0 +1,37 @@
+import type { RefusalCode } from '../exceptions';
+import type { TokenFormat } from '../tokens/token';
+import { ShieldedObservable } from './shielded-observable';
+
+interface RequestEvent {
+  /** The verified caller, if it is listed in `allowedServices`. Never a name that a stranger chose. */
+  service?: string;
+  format?: TokenFormat;
+  /** `ChargesController.create` */
+  route: string;
+  /** The name of the limit that refused, or else of the tightest. */
+  limit?: string;
+  /** The time that the checks took. */
+  durationMs: number;
+}
+
+/** What `SecureSocketEvents` emits. Everything but `reason` and `durationMs` is safe as a metric label. */
+export type SecureSocketEvent =
+  | (RequestEvent & {
+      type: 'admitted';
+      /** Redis did not answer, so `onStoreError` decided. */
+      degraded: boolean;
+      /** The `dryRun` limit that would have refused. */
+      wouldRefuse?: string;
+    })
+  | (RequestEvent & { type: 'refused'; code: RefusalCode; reason: string })
+  | { type: 'store_down'; reason: string }
+  | { type: 'store_up'; durationMs: number };
+
+/**
+ * A stream of admissions, refusals and outages. With no subscriber no event is built, and a subscriber that
+ * throws is logged and breaks nothing.
+ *
+ * @example
+ * events.subscribe((event) => event.type === 'refused' && logger.warn(event.reason));
+ */
+export class SecureSocketEvents extends ShieldedObservable<SecureSocketEvent> {}

@@ -1,0 +1,113 @@
+import type { ExecutionContext, FactoryProvider, ModuleMetadata, Type } from '@nestjs/common';
+import type { RedisOptions } from 'ioredis';
+import type { JsonWebKey, KeyObject } from 'node:crypto';
+import type { Clock } from '../clock';
+import type { Limit, Limits, StoreErrorMode } from '../limits/limit';
+import type { Duration } from './duration';
+
+/**
+ * A key or a secret, or a list of them for rotation. A key is a PEM in any usual spelling, base64 of a PEM, a
+ * JWK, a `Buffer` or a `KeyObject`. Unset and empty entries are left out, as `process.env` gives them.
+ */
+export type Keys = Key | readonly Key[];
+type Key = string | Uint8Array | KeyObject | JsonWebKey | undefined;
+
+/** A service that may call this one, and how it proves who it is. */
+export interface AllowedService {
+  /** Its Ed25519, P-256 or RSA key, for signed tokens, or its X25519 key, for pairwise ones. */
+  publicKey?: Keys;
+  /** A shared secret of at least 32 bytes. */
+  secret?: Keys;
+  /** Accept sealed tokens in this name. Anyone who has this service's public key can make one. */
+  sealed?: boolean;
+  /** Its own budget, in place of the module's `rateLimit`. */
+  rateLimit?: Limits | false;
+  /** Refuse its tokens unless they are bound to their request. */
+  requireBinding?: boolean;
+}
+
+/** A service that this one calls. With no `secret`, `sealed` or X25519 `publicKey`, it gets signed tokens. */
+export interface Target {
+  /** Where `SecureClient` sends requests. No token goes anywhere else. */
+  baseUrl?: string;
+  /** Its X25519 key, for pairwise tokens, or with `sealed` its RSA key. */
+  publicKey?: Keys;
+  /** A shared secret of at least 32 bytes. */
+  secret?: Keys;
+  /** Send sealed tokens, as the Ruby gem `robust_client_socket` does. */
+  sealed?: boolean;
+  /** For the whole call: every attempt, and reading the body. Default `'10s'`. */
+  timeout?: Duration;
+  /** Default `Secure-Token`. */
+  headerName?: string;
+  /** Further attempts after the first. Default 2. */
+  retries?: number | string;
+  /** Bind each token to the method, path, query and body of its request. */
+  bindRequest?: boolean;
+  /** Allow a plain `http://` URL under `NODE_ENV=production`, as inside a service mesh. */
+  allowHttp?: boolean;
+  /** The certificates, in PEM, of the private authorities to trust for this target in place of the usual ones. */
+  ca?: string | Uint8Array | readonly (string | Uint8Array)[];
+}
+
+/** What a service needs to call others. */
+export interface CallerOptions {
+  /** This service's name: the audience it accepts and the issuer it signs as. */
+  serviceName?: string;
+  /** This service's key, or a list. The first that can sign, signs. */
+  privateKey?: Keys;
+  /** The services that this one calls. */
+  targets?: Record<string, Target>;
+  /** How long a token is good for, whatever its own `exp` says. Default `'10s'`. */
+  tokenLifetime?: Duration;
+  /** For tests. Without it, limits in Redis use Redis's own time. */
+  clock?: Clock;
+}
+
+/** The options of `SecureSocketModule`. Each is optional until a feature needs it. */
+export interface SecureSocketOptions extends CallerOptions {
+  /** Who may call. A plain list of names means `{ sealed: true }` for each. */
+  allowedServices?: Record<string, AllowedService> | readonly string[];
+  /** The header that carries the token, with or without `Bearer `. Default `Secure-Token`. */
+  headerName?: string;
+  /** Finds the token for a transport of your own. Return `undefined` to look in the usual place. */
+  extractToken?: (context: ExecutionContext) => string | undefined;
+  /** How far in the future a token may be dated. Default `'5s'`. */
+  clockTolerance?: Duration;
+  /** Remember used tokens for longer than their lifetime plus the tolerance. */
+  usedTokenTtl?: Duration;
+  /** All on by default. Turning one off never skips decryption, signature or staleness. */
+  protections?: { allowList?: boolean; replay?: boolean; rateLimit?: boolean };
+  /** Each caller's budget, shared by the guarded routes that have no `@RateLimit`. Default `{ perMinute: 100 }`. */
+  rateLimit?: Limits | false;
+  /** Named limits. Each is one budget for every route and call that names it. */
+  limits?: Record<string, Limit | readonly Limit[]>;
+  /** A limit on refused tokens per IP address, checked before any cryptography. Off by default. */
+  failedTokenLimit?: Limits | false;
+  /** `RateLimit` and `RateLimit-Policy` (the default), `X-RateLimit-*`, or none. */
+  rateLimitHeaders?: 'ietf' | 'x-ratelimit' | false;
+  /**
+   * A URL, ioredis options, an ioredis `Redis` or `Cluster` (which is copied, never changed or closed), or `false`
+   * for the embedded store. Default: `REDIS_URL`, then `REDIS_HOST`, `REDIS_PORT` and `REDIS_PASSWORD`.
+   */
+  redis?: string | RedisOptions | { duplicate(): unknown } | false;
+  /** Default `'ss:'`. */
+  keyPrefix?: string;
+  /** The longest that a request waits for Redis. Default `'1s'`. */
+  storeTimeout?: Duration;
+  /** What limits do without Redis. Default `'allow'`. The replay check always refuses. */
+  onStoreError?: StoreErrorMode;
+}
+
+/** A provider that makes the options, for `useClass` and `useExisting`. */
+export interface SecureSocketOptionsFactory {
+  createSecureSocketOptions(): SecureSocketOptions | Promise<SecureSocketOptions>;
+}
+
+/** For `forRootAsync`. Give one of `useFactory`, `useClass` and `useExisting`. */
+export interface SecureSocketAsyncOptions
+  extends Pick<ModuleMetadata, 'imports'>, Pick<FactoryProvider, 'inject'> {
+  useFactory?: FactoryProvider<SecureSocketOptions>['useFactory'];
+  useClass?: Type<SecureSocketOptionsFactory>;
+  useExisting?: Type<SecureSocketOptionsFactory>;
+}

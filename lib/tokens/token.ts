@@ -1,0 +1,16 @@
+import type { Binding } from './binding';
+
+/** How a token proves its caller. The configured key decides this, never the token. */
+export type TokenFormat = 'signed' | 'pairwise' | 'secret' | 'sealed';
+
+/** @internal A token that is authentic, but not yet known to be allowed, fresh or unused. Times are in ms. */
+export interface Token {
+  readonly service: string;
+  readonly format: TokenFormat;
+  /** What makes it this token and no other, however it is spelled. */
+  readonly id: string;
+  readonly issuedAt: number;
+  readonly notBefore?: number;
+  readonly expiresAt?: number;
+  readonly binding?: Binding;
+}

@@ -1,0 +1,28 @@
+import type { SecureSocketException } from '../exceptions';
+import type { Refusal } from '../refusal';
+import type { BoundRequest } from '../tokens/binding';
+
+/** One call, as the admission step sees it, whatever carried it. */
+export interface Exchange {
+  /** The object that the token came with, which parameter decorators can reach too. */
+  readonly holder: object;
+  /** Whether one token covers every handler that runs for the holder, as with the resolvers of one request. */
+  readonly sharesToken: boolean;
+  /** Not yet known to be text. */
+  token(headerName: string): unknown;
+  address(): string | undefined;
+  /** The request to hold a token's binding against. Left out where there is no such thing. */
+  request?(): BoundRequest | Refusal;
+  setHeader?(name: string, value: string): void;
+  /** Whether the handler answered with a failure without throwing. */
+  failed?(): boolean;
+  /** What to throw so that the caller sees the refusal. Left out where that is the exception itself. */
+  toError?(exception: SecureSocketException): Error | Promise<Error>;
+}
+
+export const isObject = (value: unknown): value is Record<string, unknown> =>
+  typeof value === 'object' && value !== null;
+
+/** Whether a value has a method, which no parsed payload can fake. */
+export const hasMethod = (value: unknown, name: string): boolean =>
+  isObject(value) && typeof value[name] === 'function';

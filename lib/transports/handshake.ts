@@ -1,0 +1,79 @@
+import type { EventEmitter } from 'node:events';
+import type { IncomingMessage } from 'node:http';
+import { SecureSocketException } from '../exceptions';
+import { type Exchange, hasMethod, isObject } from './exchange';
+import { HttpExchange } from './http';
+
+export interface Doorkeeper {
+  /** Rejects to turn the connection away. */
+  admit(exchange: Exchange): Promise<void>;
+  /** The client that messages will come from is not the object that was admitted. */
+  carryOver(admitted: object, client: object): void;
+}
+
+interface SocketIoServer {
+  use(middleware: (socket: SocketIoSocket, next: (error?: Error) => void) => void): void;
+}
+
+interface SocketIoSocket {
+  readonly request: IncomingMessage;
+  readonly handshake: { readonly auth?: unknown };
+}
+
+type Verdict = (accept: boolean, status?: number, body?: string, headers?: Record<string, string>) => void;
+
+interface WsServer extends EventEmitter {
+  readonly options: { verifyClient?: ((info: { req: IncomingMessage }, done: Verdict) => unknown) | null };
+}
+
+function bodyOf(error: unknown): { statusCode: number; message: string } {
+  return error instanceof SecureSocketException
+    ? (error.getResponse() as { statusCode: number; message: string })
+    : { statusCode: 500, message: 'Internal server error' };
+}
+
+function guardSocketIo(server: SocketIoServer, doorkeeper: Doorkeeper): void {
+  server.use((socket, next) => {
+    const { auth } = socket.handshake;
+    const http = new HttpExchange(socket.request);
+    const exchange: Exchange = {
+      holder: socket,
+      sharesToken: true,
+      token: (headerName) => (isObject(auth) ? auth.token : undefined) ?? http.token(headerName),
+      address: () => http.address(),
+    };
+    doorkeeper.admit(exchange).then(
+      () => next(),
+      (error) => next(Object.assign(new Error(bodyOf(error).message), { data: bodyOf(error) })),
+    );
+  });
+}
+
+function guardWs(server: WsServer, doorkeeper: Doorkeeper): void {
+  const { verifyClient: appCheck } = server.options;
+  server.options.verifyClient = (info, done): void => {
+    const headers: Record<string, string> = { 'Content-Type': 'application/json' };
+    const response = { statusCode: 101, header: (name: string, value: string) => (headers[name] = value) };
+    // The app's own check comes first, so that a connection it turns away does not use the token up.
+    const then: Verdict = (accept, ...refusal) => {
+      if (!accept) return done(false, ...refusal);
+      doorkeeper.admit(new HttpExchange(info.req, response)).then(
+        () => done(true),
+        (error) => done(false, bodyOf(error).statusCode, JSON.stringify(bodyOf(error)), headers),
+      );
+    };
+    if (appCheck?.length === 2) appCheck(info, then);
+    else then(appCheck ? Boolean(appCheck(info, then)) : true);
+  };
+  server.prependListener('connection', (client: object, request: object) =>
+    doorkeeper.carryOver(request, client),
+  );
+}
+
+/** Has a gateway's server ask the doorkeeper about each connection. Returns false for a server of unknown kind. */
+export function guardHandshakes(server: object, doorkeeper: Doorkeeper): boolean {
+  if (hasMethod(server, 'handleUpgrade')) guardWs(server as WsServer, doorkeeper);
+  else if (hasMethod(server, 'use')) guardSocketIo(server as SocketIoServer, doorkeeper);
+  else return false;
+  return true;
+}

@@ -1,0 +1,36 @@
+import { remainingOf } from '../limits/decision';
+import { type Line, type Outcome, tightest } from '../limits/outcome';
+import type { Exchange } from './exchange';
+
+const seconds = (ms: number): number => Math.ceil(ms / 1000);
+
+/** A structured-field string. Whatever it cannot hold as it is, it holds percent-encoded. */
+function label(name: string): string {
+  const escape = (char: string): string =>
+    Buffer.from(char).toString('hex').toUpperCase().replace(/../g, '%$&');
+  return /^[\w.-]+$/.test(name) ? `"${name}"` : `"${name.replace(/[^ -~]|["\\%]/gu, escape)}"`;
+}
+
+/** `RateLimit-Policy` and `RateLimit`, as in draft 10 of the IETF's RateLimit header fields. */
+function ietf(exchange: Exchange, lines: readonly Line[], { readings }: Outcome): void {
+  let policy = '';
+  let state = '';
+  lines.forEach(({ budget, rule }, i) => {
+    const name = (i > 0 ? ', ' : '') + label(budget.name);
+    policy += `${name};q=${rule.rate};w=${seconds(rule.windowMs)}`;
+    state += `${name};r=${Math.floor(remainingOf(rule, readings[i]!))};t=${seconds(readings[i]!.moreAfterMs)}`;
+  });
+  exchange.setHeader!('ratelimit-policy', policy);
+  exchange.setHeader!('ratelimit', state);
+}
+
+function xRateLimit(exchange: Exchange, lines: readonly Line[], outcome: Outcome): void {
+  const index = tightest(lines, outcome);
+  const { rule } = lines[index]!;
+  const reading = outcome.readings[index]!;
+  exchange.setHeader!('x-ratelimit-limit', String(rule.capacity));
+  exchange.setHeader!('x-ratelimit-remaining', String(Math.floor(remainingOf(rule, reading))));
+  exchange.setHeader!('x-ratelimit-reset', String(seconds(reading.resetAfterMs)));
+}
+
+export const LIMIT_HEADERS = { ietf, 'x-ratelimit': xRateLimit };

@@ -1,0 +1,57 @@
+import type { SecureSocketException } from '../exceptions';
+import { type Exchange, hasMethod, isObject } from './exchange';
+import { UnknownExchange } from './unknown';
+
+const PAYLOAD_FIELD = 'secureToken';
+
+/** UNAUTHENTICATED, PERMISSION_DENIED, RESOURCE_EXHAUSTED and UNAVAILABLE. */
+const GRPC_STATUS: Record<number, number> = { 401: 16, 403: 7, 429: 8, 503: 14 };
+
+interface Metadata {
+  get(name: string): unknown[];
+  set(name: string, value: string): void;
+}
+
+async function rpcException(error: string | object): Promise<Error> {
+  const { RpcException } = await import('@nestjs/microservices');
+  return new RpcException(error);
+}
+
+function grpcExchange(metadata: Metadata, args: unknown[]): Exchange {
+  const call = args.find((arg) => hasMethod(arg, 'getPeer')) as { getPeer(): string } | undefined;
+  const trailers = new Map<string, string>();
+  return {
+    holder: metadata,
+    sharesToken: true,
+    token: (headerName) => metadata.get(headerName)[0],
+    address: () => call?.getPeer().replace(/:\d+$/, ''),
+    setHeader: (name, value) => trailers.set(name, value),
+    toError(exception: SecureSocketException): Promise<Error> {
+      const reply = new (metadata.constructor as new () => Metadata)();
+      for (const [name, value] of trailers) reply.set(name, value);
+      reply.set('secure-socket-code', exception.code);
+      const message = `${exception.code}: ${exception.message}`;
+      return rpcException({ code: GRPC_STATUS[exception.getStatus()], message, metadata: reply });
+    },
+  };
+}
+
+/** A message of a microservice: gRPC, TCP or a broker. */
+export function rpcExchange(args: unknown[]): Exchange {
+  const [payload, context] = args;
+  // A handler that takes the whole gRPC stream gets the metadata as a property of it.
+  const metadata = hasMethod(payload, 'getPeer') ? (payload as { metadata: unknown }).metadata : context;
+  if (hasMethod(metadata, 'getMap')) return grpcExchange(metadata as Metadata, args);
+
+  // Nest makes a context for each message, and hands it to every handler of an event.
+  const perMessage = hasMethod(context, 'getArgByIndex');
+  const tcp = context as { getSocketRef(): { socket?: { remoteAddress?: string } } };
+  return {
+    holder: perMessage ? (context as object) : new UnknownExchange(args).holder,
+    sharesToken: perMessage,
+    token: () => (isObject(payload) ? payload[PAYLOAD_FIELD] : undefined),
+    address: () =>
+      hasMethod(context, 'getSocketRef') ? tcp.getSocketRef().socket?.remoteAddress : undefined,
+    toError: (exception) => rpcException(exception.getResponse()),
+  };
+}
