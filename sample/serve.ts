@@ -1,0 +1,18 @@
+import { startServices } from './services';
+
+async function serve(): Promise<void> {
+  const { store, coreUrl, paymentsUrl, token, close } = await startServices();
+  console.log(`Both services are up, on ${store}. Stop them with Ctrl-C.
+
+Place an order, for which core calls payments:
+  curl -i -X POST ${coreUrl}/orders
+
+Call payments yourself. This token works once, within 10 seconds:
+  curl -i -X POST ${paymentsUrl}/charges -H 'Secure-Token: ${token('core')}'
+
+See what payments made of it:
+  curl ${paymentsUrl}/metrics`);
+  for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => void close());
+}
+
+void serve();

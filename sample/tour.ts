@@ -1,0 +1,63 @@
+import { startServices } from './services';
+
+async function step(
+  title: string,
+  status: number,
+  code: string | undefined,
+  request: Promise<Response>,
+): Promise<void> {
+  const response = await request;
+  const body = (await response.json()) as { code?: string };
+  console.log(`\n${title}\n  ${response.status} ${JSON.stringify(body)}`);
+  if (response.status !== status || body.code !== code) {
+    console.log(`  WRONG: expected ${status} ${code ?? ''}`);
+    process.exitCode = 1;
+  }
+}
+
+async function tour(): Promise<void> {
+  const { store, coreUrl, paymentsUrl, token, close } = await startServices();
+  const call = (method: string, path: string, secureToken: string): Promise<Response> =>
+    fetch(paymentsUrl + path, { method, headers: { 'Secure-Token': secureToken } });
+  const charge = (secureToken: string): Promise<Response> => call('POST', '/charges', secureToken);
+  const statement = (customer: string): Promise<Response> =>
+    call('GET', `/statements/${customer}`, token('reports'));
+  const repeat = async (times: number, send: () => Promise<Response>): Promise<void> => {
+    for (let i = 0; i < times; i++) await (await send()).arrayBuffer();
+  };
+
+  try {
+    console.log(`core (${coreUrl}) calls payments (${paymentsUrl}), on ${store}.`);
+    await step(
+      'An order: core calls payments with SecureClient',
+      201,
+      undefined,
+      fetch(`${coreUrl}/orders`, { method: 'POST' }),
+    );
+    const once = token('core');
+    await step('Accepted: a fresh token from core', 201, undefined, charge(once));
+    await step('Replayed: the same token again', 401, 'used_token', charge(once));
+    await step('Stale: a token made a minute ago', 401, 'stale_token', charge(token('core', 60_000)));
+    await step(
+      'Wrong service: reports may not charge',
+      403,
+      'unauthorized_service',
+      charge(token('reports')),
+    );
+    await repeat(58, () => charge(token('core')));
+    await step(
+      'Over the limit: the 61st charge in a minute',
+      429,
+      'rate_limit_exceeded',
+      charge(token('core')),
+    );
+
+    for (const customer of ['initech', 'acme']) await repeat(2, () => statement(customer));
+    await step('Plans: a third statement on the free plan', 429, 'rate_limit_exceeded', statement('initech'));
+    await step('Plans: a third statement on the pro plan', 200, undefined, statement('acme'));
+  } finally {
+    await close();
+  }
+}
+
+void tour();
