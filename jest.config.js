@@ -1,0 +1,14 @@
+module.exports = {
+  roots: ['<rootDir>/test'],
+  testRegex: '\\.spec\\.ts$',
+  transform: { '\\.ts$': ['ts-jest', { tsconfig: 'test/tsconfig.json' }] },
+  moduleNameMapper: {
+    '^nestjs-secure-socket$': '<rootDir>/lib',
+    '^nestjs-secure-socket/testing$': '<rootDir>/lib/testing',
+  },
+  globalSetup: '<rootDir>/test/support/global-setup.js',
+  setupFilesAfterEnv: ['<rootDir>/test/support/cleanup.ts'],
+  testTimeout: 60_000,
+  // Much of the time goes to waiting for servers, so even two cores have room for two workers.
+  maxWorkers: Math.max(2, Math.min(4, require('node:os').availableParallelism() - 1)),
+};

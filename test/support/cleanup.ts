@@ -1,0 +1,13 @@
+import 'reflect-metadata';
+
+const pending: (() => unknown)[] = [];
+
+/** Closes the thing after the current test, last opened first. */
+export function closeAfter<T extends { close(): unknown }>(thing: T): T {
+  pending.push(() => thing.close());
+  return thing;
+}
+
+afterEach(async () => {
+  while (pending.length > 0) await pending.pop()();
+});

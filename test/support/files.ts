@@ -1,0 +1,31 @@
+import { execFile, execFileSync } from 'node:child_process';
+import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { closeAfter } from './cleanup';
+
+export const ROOT = join(__dirname, '../..');
+
+export function temporaryFolder() {
+  const folder = mkdtempSync(join(tmpdir(), 'secure-socket-'));
+  closeAfter({ close: () => rmSync(folder, { recursive: true, force: true }) });
+  return folder;
+}
+
+/** A self-signed certificate for 127.0.0.1, and its key. */
+export function certificate() {
+  const folder = temporaryFolder();
+  const [keyFile, certFile] = [join(folder, 'tls.key'), join(folder, 'tls.crt')];
+  const args = 'req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN=test -addext subjectAltName=IP:127.0.0.1'.split(' ');
+  execFileSync('openssl', [...args, '-keyout', keyFile, '-out', certFile], { stdio: 'pipe' });
+  return { keyFile, certFile, key: readFileSync(keyFile, 'utf8'), cert: readFileSync(certFile, 'utf8') };
+}
+
+/** Runs Node to its end. A process that does not exit by itself is killed, and its `code` is null. */
+export function runNode(args: string[], { input = '', env = {}, cwd = ROOT } = {}) {
+  return new Promise<{ code: number; stdout: string; stderr: string }>((resolve) => {
+    const options = { cwd, env: { ...process.env, ...env }, timeout: 50_000, killSignal: 'SIGKILL' as const };
+    const child = execFile(process.execPath, args, options, (_, stdout, stderr) => resolve({ code: child.exitCode, stdout, stderr }));
+    child.stdin.on('error', () => {}).end(input);
+  });
+}
