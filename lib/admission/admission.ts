@@ -37,10 +37,13 @@ export class Admission {
     if (role === 'limit') visit.checks++;
 
     const tokenDue = visit.needsToken && !visit.token;
-    if (visit.checks < policy.chargeAtCheck) return tokenDue ? this.admit(visit, 'identify only') : true;
+    const early = visit.checks < policy.chargeAtCheck;
     const limitsDue =
-      !visit.admitted && (visit.needsToken || visit.checks > 0 || policy.limits !== undefined);
-    return tokenDue || limitsDue ? this.admit(visit) : true;
+      !early && !visit.admitted && (visit.needsToken || visit.checks > 0 || policy.limits !== undefined);
+    if (!tokenDue && !limitsDue) return true;
+
+    const checking = this.admit(visit, early ? 'identify only' : 'all');
+    return visit.exchange.hold?.(checking) ?? checking;
   }
 
   /** Resolves if the call may go on, and otherwise throws what its transport understands. */

@@ -31,12 +31,7 @@ export class RouteCheck implements OnModuleInit {
       const methods = this.routes.methodsOf(type);
       for (const method of methods) {
         if (method.kind) this.checkHandler(type, method);
-        else if (isGuarded(method.handler) || namesCaller(type, method)) {
-          invalid(
-            `${type.name}.${method.name}`,
-            'is not a handler, so no guard runs for it. Use RateLimiter or TokenVerifier there.',
-          );
-        }
+        else if (isGuarded(method.handler) || namesCaller(type, method)) this.checkOther(type, method);
       }
       if (isDecorated(type) && !methods.some(({ kind }) => kind)) {
         invalid(type.name, 'has no handlers, so its @RateLimit or @AllowedServices would do nothing.');
@@ -85,6 +80,18 @@ export class RouteCheck implements OnModuleInit {
           'Add @UseGuards(TokenGuard) to it.',
       );
     }
+  }
+
+  /** Libraries for other brokers have handlers that Nest runs guards for and this module cannot recognise. */
+  private checkOther(type: Type, { name, handler }: Method): void {
+    if (!this.routes.policyOf(type, handler).hasNamedGuard) {
+      invalid(
+        `${type.name}.${name}`,
+        'is not a handler, so no guard runs for it. Use RateLimiter or TokenVerifier there. If a library does ' +
+          'run guards for it, say so with @UseGuards(TokenGuard) or @UseGuards(RateLimitGuard).',
+      );
+    }
+    this.log.warn(`${type.name}.${name} is not one of Nest's handlers. Check that its library runs guards.`);
   }
 
   private fieldResolversRun(enhancer: string): boolean {

@@ -55,10 +55,12 @@ export async function prepare(url: URL, init: RequestInit): Promise<Outgoing> {
   };
 }
 
+export const isRedirect = ({ status }: Response): boolean => [301, 302, 303, 307, 308].includes(status);
+
 /** The request that a redirect asks for, as `fetch` would make it, provided that it stays under the base URL. */
 export function redirected(request: Outgoing, response: Response, baseUrl: URL): Outgoing | undefined {
   const { status } = response;
-  const location = [301, 302, 303, 307, 308].includes(status) ? response.headers.get('location') : null;
+  const location = isRedirect(response) ? response.headers.get('location') : null;
   const url = location !== null && URL.canParse(location, request.url.href) && new URL(location, request.url);
   if (!url || !isWithin(baseUrl, url)) return undefined;
 

@@ -4,7 +4,7 @@ import { readCallerOptions, type TargetSettings } from '../options/caller-settin
 import type { CallerOptions } from '../options/options';
 import { invalid, quote } from '../options/readers';
 import { TokenIssuer } from '../tokens/token-issuer';
-import { type Outgoing, prepare, redirected, resolvePath } from './outgoing';
+import { isRedirect, type Outgoing, prepare, redirected, resolvePath } from './outgoing';
 import { retryDelay } from './retry';
 
 const MAX_REDIRECTS = 5;
@@ -47,6 +47,10 @@ export class SecureClient {
       if (signal.aborted) throw signal.reason;
       const response = result instanceof Response ? result : undefined;
 
+      if (response && init.redirect === 'error' && isRedirect(response)) {
+        await response.body?.cancel();
+        throw new TypeError('fetch failed: unexpected redirect');
+      }
       const next = response && init.redirect !== 'manual' && redirected(request, response, baseUrl);
       if (next) {
         await response.body?.cancel();
@@ -84,7 +88,7 @@ export class SecureClient {
     const headers = new Headers(request.headers);
     headers.set(settings.headerName, settings.headerName === 'authorization' ? `Bearer ${token}` : token);
     // Left to follow a redirect, fetch would send the token wherever it leads.
-    const redirect = init.redirect === 'error' ? 'error' : 'manual';
+    const redirect = 'manual';
     return {
       ...init,
       method,

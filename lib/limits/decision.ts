@@ -33,6 +33,6 @@ export function usedOf(rule: Rule, reading: Reading): number {
 
 /** @internal */
 export function remainingOf(rule: Rule, reading: Reading): number {
-  const remaining = reading.blocked ? 0 : Math.max(0, rule.capacity - usedOf(rule, reading));
+  const remaining = reading.blockedMs > 0 ? 0 : Math.max(0, rule.capacity - usedOf(rule, reading));
   return Number.isInteger(remaining) ? remaining : tidy(remaining);
 }

@@ -10,8 +10,8 @@ export interface LedgerCall extends StoreCall {
 }
 
 const NOTHING_TO_DO: Outcome = { verdict: 'allowed', granted: 0, now: 0, readings: [] };
-const UNTOUCHED: Reading = { used: 0, blocked: false, retryAfterMs: 0, resetAfterMs: 0, moreAfterMs: 0 };
-const DENIED: Reading = { ...UNTOUCHED, blocked: true, retryAfterMs: 1000 };
+const UNTOUCHED: Reading = { used: 0, blockedMs: 0, retryAfterMs: 0, resetAfterMs: 0, moreAfterMs: 0 };
+const DENIED: Reading = { ...UNTOUCHED, blockedMs: 1000, retryAfterMs: 1000 };
 
 /** The one way to the store, for guards and for `RateLimiter`. It applies `onStoreError`. */
 export class Ledger {

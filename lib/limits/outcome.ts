@@ -69,8 +69,8 @@ export function refusalOf(lines: readonly Line[], outcome: Outcome): Refusal | u
       return new Refusal('store_unavailable', outcome.failure!);
     case 'limited': {
       const index = tightest(lines, outcome);
-      const { retryAfterMs, blocked } = outcome.readings[index]!;
-      const reason = blocked ? 'the key is blocked' : 'the limit is used up';
+      const { retryAfterMs, blockedMs } = outcome.readings[index]!;
+      const reason = blockedMs > 0 ? 'the key is blocked' : 'the limit is used up';
       return new Refusal('rate_limit_exceeded', reason, { name: lines[index]!.budget.name, retryAfterMs });
     }
   }

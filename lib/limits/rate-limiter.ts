@@ -60,7 +60,8 @@ export class RateLimiter {
     limit?: Limits,
     options?: { cost?: number },
   ): Promise<Decision[]> {
-    if (typeof keys !== 'object' || !(keys?.length >= 0)) expected('a list', keys, 'keys');
+    const isList: boolean = Array.isArray(keys);
+    if (!isList) expected('a list', keys, 'keys');
     // Every key is checked before the first is charged.
     for (const key of keys) this.lines(key, limit, options?.cost);
     const decisions: Decision[] = [];

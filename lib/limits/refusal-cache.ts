@@ -74,8 +74,9 @@ export class RefusalCache implements Store {
   private remember({ operation, meters }: StoreCall, reply: StoreReply): void {
     const at = this.clock.now();
     let lifetime = MAX_AGE_MS;
-    for (const { retryAfterMs, moreAfterMs } of reply.readings) {
-      lifetime = Math.min(lifetime, retryAfterMs || Infinity, moreAfterMs || Infinity);
+    // Until anything in the answer would change.
+    for (const { retryAfterMs, moreAfterMs, blockedMs } of reply.readings) {
+      lifetime = Math.min(lifetime, retryAfterMs || Infinity, moreAfterMs || Infinity, blockedMs || Infinity);
     }
     const entry = { call: { operation, meters }, reply, at, until: at + lifetime };
     meters.forEach(({ key }, i) => reply.readings[i]!.retryAfterMs !== 0 && this.entries.set(key, entry));
@@ -85,9 +86,9 @@ export class RefusalCache implements Store {
 
 function aged(reply: StoreReply, ageMs: number): StoreReply {
   if (ageMs === 0) return reply;
-  const readings = reply.readings.map(({ used, blocked, retryAfterMs, resetAfterMs, moreAfterMs }) => ({
+  const readings = reply.readings.map(({ used, blockedMs, retryAfterMs, resetAfterMs, moreAfterMs }) => ({
     used,
-    blocked,
+    blockedMs: blockedMs && blockedMs - ageMs,
     retryAfterMs: retryAfterMs && retryAfterMs - ageMs,
     resetAfterMs: resetAfterMs && resetAfterMs - ageMs,
     moreAfterMs: moreAfterMs && moreAfterMs - ageMs,

@@ -63,7 +63,8 @@ export interface StoreCall {
 /** A meter after the call. */
 export interface Reading {
   readonly used: number;
-  readonly blocked: boolean;
+  /** Time until its block ends; 0 if it has none. */
+  readonly blockedMs: number;
   /** 0 if the amount fitted, `null` if it never can. */
   readonly retryAfterMs: number | null;
   /** Time until nothing is in use. */

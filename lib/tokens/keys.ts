@@ -66,7 +66,7 @@ function parseKey(value: unknown, path: string): KeyObject {
     invalid(path, 'is an OpenSSH key. Make a PEM key with: npx secure-socket keygen');
   }
   if (!jwk && !block && !text?.includes('-----BEGIN')) {
-    if (text && /^(\.{0,2}\/|~|[a-z]:\\|file:)[^\n]*$|\.(pem|key|pub|crt|cer|jwk|json)$/i.test(text)) {
+    if (text && /^(\.{0,2}\/|~|[a-z]:[\\/\n]|file:)|\.(pem|key|pub|crt|cer|jwk|json)$/i.test(text)) {
       invalid(path, "looks like a file path. Give the file's contents: readFileSync(path).");
     }
     expected('a key: a PEM, base64 of a PEM, a JWK or a KeyObject', value, path);

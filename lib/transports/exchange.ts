@@ -14,6 +14,8 @@ export interface Exchange {
   /** The request to hold a token's binding against. Left out where there is no such thing. */
   request?(): BoundRequest | Refusal;
   setHeader?(name: string, value: string): void;
+  /** Keeps incoming data waiting while the call is checked. */
+  hold?<T>(checking: Promise<T>): Promise<T>;
   /** Whether the handler answered with a failure without throwing. */
   failed?(): boolean;
   /** What to throw so that the caller sees the refusal. Left out where that is the exception itself. */

@@ -12,13 +12,29 @@ interface Metadata {
   set(name: string, value: string): void;
 }
 
+interface GrpcCall {
+  getPeer(): string;
+  pause(): void;
+  resume(): void;
+}
+
+/** Nest drops the messages of a client's stream that ends before the guards have, and the call then hangs. */
+function pauser(call: GrpcCall): Exchange['hold'] {
+  let holds = 0;
+  return (checking) => {
+    holds++;
+    call.pause();
+    return checking.finally(() => setImmediate(() => --holds === 0 && call.resume()));
+  };
+}
+
 async function rpcException(error: string | object): Promise<Error> {
   const { RpcException } = await import('@nestjs/microservices');
   return new RpcException(error);
 }
 
 function grpcExchange(metadata: Metadata, args: unknown[]): Exchange {
-  const call = args.find((arg) => hasMethod(arg, 'getPeer')) as { getPeer(): string } | undefined;
+  const call = args.find((arg) => hasMethod(arg, 'getPeer')) as GrpcCall | undefined;
   const trailers = new Map<string, string>();
   return {
     holder: metadata,
@@ -26,6 +42,7 @@ function grpcExchange(metadata: Metadata, args: unknown[]): Exchange {
     token: (headerName) => metadata.get(headerName)[0],
     address: () => call?.getPeer().replace(/:\d+$/, ''),
     setHeader: (name, value) => trailers.set(name, value),
+    hold: call && hasMethod(args[0], 'subscribe') ? pauser(call) : undefined,
     toError(exception: SecureSocketException): Promise<Error> {
       const reply = new (metadata.constructor as new () => Metadata)();
       for (const [name, value] of trailers) reply.set(name, value);

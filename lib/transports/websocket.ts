@@ -1,5 +1,5 @@
 import type { SecureSocketException } from '../exceptions';
-import type { Exchange } from './exchange';
+import { type Exchange, isObject } from './exchange';
 
 interface Client {
   /** socket.io */
@@ -11,7 +11,7 @@ interface Client {
 
 /** A message. Its token was checked when the client connected: see `handshake.ts`. */
 export function websocketExchange([first]: unknown[]): Exchange {
-  const client = (first ?? {}) as Client;
+  const client: Client = isObject(first) ? first : {};
   return {
     holder: client,
     sharesToken: true,

@@ -38,7 +38,10 @@ function inherited() {
 describe.each(COMBINATIONS)('guards on the %s store and %s', (store, adapter) => {
   async function start(setup, extra = {}) {
     const { options, ...rest } = payments();
-    return { ...rest, ...(await startApp({ ...options, ...redis.on(store), ...extra }, { adapter, ...setup })) };
+    return {
+      ...rest,
+      ...(await startApp({ ...options, ...redis.on(store), ...extra }, { adapter, ...setup })),
+    };
   }
 
   it.each([
@@ -46,9 +49,24 @@ describe.each(COMBINATIONS)('guards on the %s store and %s', (store, adapter) =>
     ['the decorators the other way round', true, { controllers: [route(sixty(), UseGuards(TokenGuard))] }],
     ['TokenGuard first', true, { controllers: [route(UseGuards(TokenGuard, RateLimitGuard), sixty())] }],
     ['RateLimitGuard first', true, { controllers: [route(UseGuards(RateLimitGuard, TokenGuard), sixty())] }],
-    ['global guards', true, { controllers: [route(sixty())], providers: globally(RateLimitGuard, TokenGuard) }],
-    ['useGlobalGuards', true, { controllers: [route(sixty())], configure: (app) => app.useGlobalGuards(app.get(TokenGuard)) }],
-    ['guards bound twice', true, { controllers: [route(UseGuards(TokenGuard, RateLimitGuard, TokenGuard), sixty())], providers: globally(TokenGuard, RateLimitGuard) }],
+    [
+      'global guards',
+      true,
+      { controllers: [route(sixty())], providers: globally(RateLimitGuard, TokenGuard) },
+    ],
+    [
+      'useGlobalGuards',
+      true,
+      { controllers: [route(sixty())], configure: (app) => app.useGlobalGuards(app.get(TokenGuard)) },
+    ],
+    [
+      'guards bound twice',
+      true,
+      {
+        controllers: [route(UseGuards(TokenGuard, RateLimitGuard, TokenGuard), sixty())],
+        providers: globally(TokenGuard, RateLimitGuard),
+      },
+    ],
     ['a base controller', true, { controllers: [inherited()] }],
     ['no @UseGuards', false, { controllers: [route(sixty())] }],
     ['RateLimitGuard alone', false, { controllers: [route(UseGuards(RateLimitGuard), sixty())] }],
@@ -61,15 +79,24 @@ describe.each(COMBINATIONS)('guards on the %s store and %s', (store, adapter) =>
   });
 
   it('admits exactly 5 of 200 requests at once', async () => {
-    const { result, token } = await start({ controllers: [route(UseGuards(TokenGuard), RateLimit({ perMinute: 5 }))] });
-    expect(tally(await atOnce(200, () => result('/', token())))).toEqual({ 200: 5, rate_limit_exceeded: 195 });
+    const { result, token } = await start({
+      controllers: [route(UseGuards(TokenGuard), RateLimit({ perMinute: 5 }))],
+    });
+    expect(tally(await atOnce(200, () => result('/', token())))).toEqual({
+      200: 5,
+      rate_limit_exceeded: 195,
+    });
   });
 
   it('does not share a count between two controllers with the same class name', async () => {
     const [a, b] = ['a', 'b'].map((path) => route(Get(path), RateLimit({ perMinute: 1 })));
     const { result } = await start({ controllers: [a, b] });
     expect(a.name).toBe(b.name);
-    expect([await result('/a'), await result('/b'), await result('/a')]).toEqual([200, 200, 'rate_limit_exceeded']);
+    expect([await result('/a'), await result('/b'), await result('/a')]).toEqual([
+      200,
+      200,
+      'rate_limit_exceeded',
+    ]);
   });
 
   it("lets a method's rule replace its class's, the service's and the module's", async () => {
@@ -91,13 +118,25 @@ describe.each(COMBINATIONS)('guards on the %s store and %s', (store, adapter) =>
     const { core, reports } = payments().options.allowedServices;
     const { result, token } = await start(
       { controllers: [WithRules, WithNone] },
-      { rateLimit: { perMinute: 1 }, allowedServices: { core, reports: { ...reports, rateLimit: { perMinute: '2' } } } },
+      {
+        rateLimit: { perMinute: 1 },
+        allowedServices: { core, reports: { ...reports, rateLimit: { perMinute: '2' } } },
+      },
     );
-    const admitted = async (path, caller?) => tally(await atOnce(6, () => result(path, caller && token(caller))))[200] ?? 0;
+    const admitted = async (path, caller?) =>
+      tally(await atOnce(6, () => result(path, caller && token(caller))))[200] ?? 0;
     expect(await admitted('/class/plain', 'core')).toBe(3);
     expect([await admitted('/class/own', 'core'), await admitted('/class/own', 'reports')]).toEqual([0, 4]);
-    expect([await admitted('/class/open'), await admitted('/class/free', 'core'), await admitted('/class/free')]).toEqual([3, 6, 0]);
-    expect([await admitted('/one', 'core'), await admitted('/one', 'reports'), await admitted('/two', 'core')]).toEqual([1, 2, 0]);
+    expect([
+      await admitted('/class/open'),
+      await admitted('/class/free', 'core'),
+      await admitted('/class/free'),
+    ]).toEqual([3, 6, 0]);
+    expect([
+      await admitted('/one', 'core'),
+      await admitted('/one', 'reports'),
+      await admitted('/two', 'core'),
+    ]).toEqual([1, 2, 0]);
   });
 
   it('lets the nearest class decide whether a token is needed', async () => {
@@ -117,28 +156,53 @@ describe.each(COMBINATIONS)('guards on the %s store and %s', (store, adapter) =>
 
   it("applies the module's budget per address under RateLimitGuard with no decorator", async () => {
     const controllers = [route(), route(Get('free'), SkipRateLimit())];
-    const { result, limiter } = await start({ controllers, providers: globally(RateLimitGuard) }, { rateLimit: { perMinute: 1 } });
-    expect([await result('/'), await result('/'), await result('/free')]).toEqual([200, 'rate_limit_exceeded', 200]);
+    const { result, limiter } = await start(
+      { controllers, providers: globally(RateLimitGuard) },
+      { rateLimit: { perMinute: 1 } },
+    );
+    expect([await result('/'), await result('/'), await result('/free')]).toEqual([
+      200,
+      'rate_limit_exceeded',
+      200,
+    ]);
     expect((await limiter.peek('127.0.0.1')).used).toBe(1);
   });
 
   it.each([
     ['on the route', [UseGuards(TokenGuard, UserGuard, RateLimitGuard)], []],
-    ['on the route and globally', [UseGuards(UserGuard, RateLimitGuard)], globally(RateLimitGuard, TokenGuard)],
+    [
+      'on the route and globally',
+      [UseGuards(UserGuard, RateLimitGuard)],
+      globally(RateLimitGuard, TokenGuard),
+    ],
     ['globally', [], globally(TokenGuard, UserGuard, RateLimitGuard)],
-  ])("checks after the app's own guard where RateLimitGuard follows it %s", async (_, decorators, providers) => {
-    const perUser = RateLimit({ perMinute: 1, key: (context) => context.switchToHttp().getRequest().user });
-    const { result, token } = await start({ controllers: [route(...decorators, perUser)], providers });
-    const as = (user, sent = token()) => result('/', sent, { headers: { 'x-user': user } });
-    const once = token();
-    expect([await result('/'), await result('/', once)]).toEqual(['missing_token', 403]);
-    expect([await as('ann', once), await as('bob', once), await as('bob'), await as('ann')]).toEqual([200, 'used_token', 200, 'rate_limit_exceeded']);
-  });
+  ])(
+    "checks after the app's own guard where RateLimitGuard follows it %s",
+    async (_, decorators, providers) => {
+      const perUser = RateLimit({ perMinute: 1, key: (context) => context.switchToHttp().getRequest().user });
+      const { result, token } = await start({ controllers: [route(...decorators, perUser)], providers });
+      const as = (user, sent = token()) => result('/', sent, { headers: { 'x-user': user } });
+      const once = token();
+      expect([await result('/'), await result('/', once)]).toEqual(['missing_token', 403]);
+      expect([await as('ann', once), await as('bob', once), await as('bob'), await as('ann')]).toEqual([
+        200,
+        'used_token',
+        200,
+        'rate_limit_exceeded',
+      ]);
+    },
+  );
 
   it("counts requests that the app's own guard refuses, in either order of decorators", async () => {
     const one = () => RateLimit({ perMinute: 1 });
-    const { result } = await start({ controllers: [route(Get('a'), one(), UseGuards(UserGuard)), route(Get('b'), UseGuards(UserGuard), one())] });
-    for (const path of ['/a', '/b']) expect([await result(path), await result(path)]).toEqual([403, 'rate_limit_exceeded']);
+    const { result } = await start({
+      controllers: [
+        route(Get('a'), one(), UseGuards(UserGuard)),
+        route(Get('b'), UseGuards(UserGuard), one()),
+      ],
+    });
+    for (const path of ['/a', '/b'])
+      expect([await result(path), await result(path)]).toEqual([403, 'rate_limit_exceeded']);
   });
 
   it('enforces the token and the limit once through a subclass or a wrapper of TokenGuard', async () => {
@@ -153,7 +217,9 @@ describe.each(COMBINATIONS)('guards on the %s store and %s', (store, adapter) =>
       constructor(readonly inner: TokenGuard) {}
       canActivate = (context) => this.inner.canActivate(context);
     }
-    const controllers = [Subclass, Wrapper].map((guard) => route(Get(guard.name), UseGuards(guard), RateLimit({ perMinute: 9 })));
+    const controllers = [Subclass, Wrapper].map((guard) =>
+      route(Get(guard.name), UseGuards(guard), RateLimit({ perMinute: 9 })),
+    );
     const { get, result, token } = await start({ controllers });
     for (const path of ['/Subclass', '/Wrapper']) {
       const once = token();

@@ -23,7 +23,10 @@ function sealWithOpenssl(texts: string[]) {
 describe.each(COMBINATIONS)('sealed tokens on the %s store and %s', (store, adapter) => {
   async function start(options = {}) {
     const base = { privateKey: pem(privateKey, 'pkcs1'), allowedServices: ['core', 'order_service'] };
-    const app = await startApp({ ...base, ...redis.on(store), clock: new ManualClock(START), ...options }, { adapter });
+    const app = await startApp(
+      { ...base, ...redis.on(store), clock: new ManualClock(START), ...options },
+      { adapter },
+    );
     return { ...app, send: (token) => app.result('/whoami', token) };
   }
 
@@ -38,14 +41,22 @@ describe.each(COMBINATIONS)('sealed tokens on the %s store and %s', (store, adap
 
   it('warns once that anyone can seal a name, and accepts only names marked sealed', async () => {
     const migrating = ed25519();
-    const allowedServices = { signed: { publicKey: ed25519().publicKey }, core: { publicKey: migrating.publicKey, sealed: true } };
+    const allowedServices = {
+      signed: { publicKey: ed25519().publicKey },
+      core: { publicKey: migrating.publicKey, sealed: true },
+    };
     const { send, logs } = await start({ serviceName: 'payments', allowedServices });
     expect(logs.filter((line) => line.startsWith('warn: Sealed tokens are accepted'))).toHaveLength(1);
     expect(await send(seal(`signed_${NOW}`))).toBe('invalid_token');
     expect(await send(seal(`core_${NOW}`))).toBe(200);
-    const issuer = new TokenIssuer({ serviceName: 'core', privateKey: migrating.privateKey, clock: new ManualClock(START) });
+    const issuer = new TokenIssuer({
+      serviceName: 'core',
+      privateKey: migrating.privateKey,
+      clock: new ManualClock(START),
+    });
     expect(await send(issuer.issue('payments'))).toBe(200);
-    for (const name of ['stranger', 'constructor', '__proto__']) expect(await send(seal(`${name}_${NOW}`))).toBe('unauthorized_service');
+    for (const name of ['stranger', 'constructor', '__proto__'])
+      expect(await send(seal(`${name}_${NOW}`))).toBe('unauthorized_service');
   });
 
   it('accepts each ciphertext in exactly one spelling', async () => {
@@ -68,7 +79,9 @@ describe.each(COMBINATIONS)('sealed tokens on the %s store and %s', (store, adap
 
   it('refuses a token dated beyond the tolerance, or too old', async () => {
     const { send } = await start();
-    const results = await Promise.all([NOW + 5, NOW + 6, NOW * 1000, NOW - 10].map((time) => send(seal(`core_${time}`))));
+    const results = await Promise.all(
+      [NOW + 5, NOW + 6, NOW * 1000, NOW - 10].map((time) => send(seal(`core_${time}`))),
+    );
     expect(results).toEqual([200, 'stale_token', 'stale_token', 'stale_token']);
   });
 
@@ -76,21 +89,39 @@ describe.each(COMBINATIONS)('sealed tokens on the %s store and %s', (store, adap
     const { send } = await start({ rateLimit: { perMinute: 2 } });
     const captured = seal(`core_${NOW}`);
     expect(tally(await atOnce(20, () => send(captured)))).toEqual({ 200: 1, used_token: 19 });
-    expect([await send(seal(`core_${NOW}`)), await send(seal(`core_${NOW}`))]).toEqual([200, 'rate_limit_exceeded']);
+    expect([await send(seal(`core_${NOW}`)), await send(seal(`core_${NOW}`))]).toEqual([
+      200,
+      'rate_limit_exceeded',
+    ]);
   });
 
   it('trims the name and refuses any other plaintext', async () => {
     const { send } = await start({ allowedServices: ['core', 'сервис'] });
     expect([await send(seal(` core _${NOW}`)), await send(seal(`сервис_${NOW}`))]).toEqual([200, 200]);
-    const bad = ['', 'core', `_${NOW}`, ` _${NOW}`, 'core_123456789', `core_${NOW}\n`, Buffer.from(`\xff_${NOW}`, 'latin1')];
+    const bad = [
+      '',
+      'core',
+      `_${NOW}`,
+      ` _${NOW}`,
+      'core_123456789',
+      `core_${NOW}\n`,
+      Buffer.from(`\xff_${NOW}`, 'latin1'),
+    ];
     const foreign = [Buffer.alloc(256, 0xff).toString('base64'), 'A'.repeat(2052)];
     expect(tally(await Promise.all([...bad.map(seal), ...foreign].map(send)))).toEqual({ invalid_token: 9 });
   });
 
   it('with no allow-list admits any name that has no key, and keeps it out of events', async () => {
     const allowedServices = { signed: { publicKey: ed25519().publicKey } };
-    const { send, events } = await start({ serviceName: 'payments', allowedServices, protections: { allowList: false } });
-    expect([await send(seal(`anyone_${NOW}`)), await send(seal(`signed_${NOW}`))]).toEqual([200, 'invalid_token']);
+    const { send, events } = await start({
+      serviceName: 'payments',
+      allowedServices,
+      protections: { allowList: false },
+    });
+    expect([await send(seal(`anyone_${NOW}`)), await send(seal(`signed_${NOW}`))]).toEqual([
+      200,
+      'invalid_token',
+    ]);
     expect(events.map((event) => event.service)).toEqual([undefined, undefined]);
   });
 
@@ -103,8 +134,16 @@ describe.each(COMBINATIONS)('sealed tokens on the %s store and %s', (store, adap
 });
 
 it('keeps a sealed token used when the receiver gains a serviceName', async () => {
-  const options = { privateKey, allowedServices: ['core'], clock: new ManualClock(START), ...redis.on('redis') };
+  const options = {
+    privateKey,
+    allowedServices: ['core'],
+    clock: new ManualClock(START),
+    ...redis.on('redis'),
+  };
   const [before, after] = [await startApp(options), await startApp({ ...options, serviceName: 'payments' })];
   const token = seal(`core_${NOW}`);
-  expect([await before.result('/whoami', token), await after.result('/whoami', token)]).toEqual([200, 'used_token']);
+  expect([await before.result('/whoami', token), await after.result('/whoami', token)]).toEqual([
+    200,
+    'used_token',
+  ]);
 });

@@ -1,9 +1,26 @@
 import { Controller, Get, UseGuards } from '@nestjs/common';
 import { decodeProtectedHeader, jwtVerify, SignJWT } from 'jose';
 import { sign } from 'node:crypto';
-import { AllowedServices, RateLimit, TokenGuard, TokenIssuer, TokenVerifier, UsedTokenException } from 'nestjs-secure-socket';
+import {
+  AllowedServices,
+  RateLimit,
+  TokenGuard,
+  TokenIssuer,
+  TokenVerifier,
+  UsedTokenException,
+} from 'nestjs-secure-socket';
 import { ManualClock } from 'nestjs-secure-socket/testing';
-import { atOnce, COMBINATIONS, payments, route, START, startApp, tally, useRedis, WhoAmI } from '../support/app';
+import {
+  atOnce,
+  COMBINATIONS,
+  payments,
+  route,
+  START,
+  startApp,
+  tally,
+  useRedis,
+  WhoAmI,
+} from '../support/app';
 import { claimsAt, craftJwt, ed25519, newSecret, p256, pem, rsa, x25519 } from '../support/keys';
 
 const redis = useRedis();
@@ -24,7 +41,12 @@ describe.each(COMBINATIONS)('tokens on the %s store and %s', (store, adapter) =>
     const once = token();
     expect(await get('/whoami', once)).toMatchObject({ status: 200, body: { service: 'core' } });
     const replay = await get('/whoami', once);
-    expect(replay.body).toEqual({ statusCode: 401, error: 'Unauthorized', message: expect.any(String), code: 'used_token' });
+    expect(replay.body).toEqual({
+      statusCode: 401,
+      error: 'Unauthorized',
+      message: expect.any(String),
+      code: 'used_token',
+    });
     expect(replay.headers.get('www-authenticate')).toBe('Bearer error="invalid_token"');
   });
 
@@ -67,7 +89,12 @@ describe.each(COMBINATIONS)('tokens on the %s store and %s', (store, adapter) =>
 
     const keys = pair ? { privateKey: pair.privateKey } : { targets: { payments: { secret } } };
     const ours = new TokenIssuer({ serviceName: 'core', clock, ...keys }).issue('payments');
-    const checks = { issuer: 'core', audience: 'payments', requiredClaims: ['iat', 'exp', 'jti'], currentDate: new Date(START) };
+    const checks = {
+      issuer: 'core',
+      audience: 'payments',
+      requiredClaims: ['iat', 'exp', 'jti'],
+      currentDate: new Date(START),
+    };
     const { payload } = await jwtVerify(ours, pair?.publicKey ?? Buffer.from(secret), checks);
     expect([decodeProtectedHeader(ours).alg, payload.exp - payload.iat]).toEqual([alg, 10]);
   });
@@ -82,7 +109,13 @@ describe.each(COMBINATIONS)('tokens on the %s store and %s', (store, adapter) =>
     });
     const withClaims = (overrides) => craftJwt(claimsAt(START, overrides), secret);
     const asSigner = claimsAt(START, { iss: 'signer' });
-    const wrongTypes = { iss: [1, ['core'], null], aud: [1, [], {}], iat: [`${START / 1000}`, null], exp: ['9999999999', null], jti: [1, '', {}] };
+    const wrongTypes = {
+      iss: [1, ['core'], null],
+      aud: [1, [], {}],
+      iat: [`${START / 1000}`, null],
+      exp: ['9999999999', null],
+      jti: [1, '', {}],
+    };
     const forgeries = [
       withClaims({ aud: 'billing' }),
       withClaims({ aud: ['billing'] }),
@@ -94,19 +127,29 @@ describe.each(COMBINATIONS)('tokens on the %s store and %s', (store, adapter) =>
       craftJwt(claimsAt(START), secret, { alg: 'HS256', crit: ['unknown'], unknown: 1 }),
       craftJwt(asSigner, pem(signer.publicKey)),
       craftJwt(asSigner, signer.publicKey.export({ type: 'spki', format: 'der' })),
-      ...Object.entries(wrongTypes).flatMap(([claim, values]) => [undefined, ...values].map((value) => withClaims({ [claim]: value }))),
+      ...Object.entries(wrongTypes).flatMap(([claim, values]) =>
+        [undefined, ...values].map((value) => withClaims({ [claim]: value })),
+      ),
       withClaims({ nbf: 'now' }),
       withClaims({ htm: 'GET' }),
       ...['constructor', '__proto__', 'toString', 'stranger'].map((iss) => withClaims({ iss })),
       craftJwt(JSON.stringify(claimsAt(START)).replace(/"exp":\d+/, '"exp":1e999'), secret),
-      ...['null', '[]', '"core"', '{'].flatMap((json) => [craftJwt(json, secret), craftJwt(claimsAt(START), secret, json as any)]),
+      ...['null', '[]', '"core"', '{'].flatMap((json) => [
+        craftJwt(json, secret),
+        craftJwt(claimsAt(START), secret, json as any),
+      ]),
       ...['.', '..', 'a.b.c', 'a.b.c.d', 'not a token', 'é'],
     ];
     for (const token of forgeries) {
       const { body } = await get('/whoami', token);
-      expect([token, body]).toEqual([token, { statusCode: 401, error: 'Unauthorized', message: 'The token is invalid', code: 'invalid_token' }]);
+      expect([token, body]).toEqual([
+        token,
+        { statusCode: 401, error: 'Unauthorized', message: 'The token is invalid', code: 'invalid_token' },
+      ]);
     }
-    expect(logs).toContain('debug: Refused a token on WhoAmI.get: its aud is missing or names another service.');
+    expect(logs).toContain(
+      'debug: Refused a token on WhoAmI.get: its aud is missing or names another service.',
+    );
     const said = logs.join() + JSON.stringify(events);
     expect(forgeries.filter((token) => token.length > 20 && said.includes(token.slice(-20)))).toEqual([]);
   });
@@ -121,9 +164,24 @@ describe.each(COMBINATIONS)('tokens on the %s store and %s', (store, adapter) =>
   it('holds a token to its lifetime, its exp, its nbf and the tolerance', async () => {
     const { send } = await startFor({ core: { secret } });
     const now = START / 1000;
-    const results = async (...cases) => Promise.all(cases.map((claims) => send(craftJwt(claimsAt(START, claims), secret))));
-    expect(tally(await results({ iat: now - 9.999 }, { iat: now + 5 }, { nbf: now + 5 }, { aud: ['a', 'payments'] }))).toEqual({ 200: 4 });
-    expect(tally(await results({ iat: now - 10, exp: now + 3600 }, { iat: now + 5.01 }, { nbf: now + 6 }, { exp: now }, { iat: 1e306 }))).toEqual({ stale_token: 5 });
+    const results = async (...cases) =>
+      Promise.all(cases.map((claims) => send(craftJwt(claimsAt(START, claims), secret))));
+    expect(
+      tally(
+        await results({ iat: now - 9.999 }, { iat: now + 5 }, { nbf: now + 5 }, { aud: ['a', 'payments'] }),
+      ),
+    ).toEqual({ 200: 4 });
+    expect(
+      tally(
+        await results(
+          { iat: now - 10, exp: now + 3600 },
+          { iat: now + 5.01 },
+          { nbf: now + 6 },
+          { exp: now },
+          { iat: 1e306 },
+        ),
+      ),
+    ).toEqual({ stale_token: 5 });
   });
 
   it('never accepts a used token again, at any moment', async () => {
@@ -144,10 +202,15 @@ describe.each(COMBINATIONS)('tokens on the %s store and %s', (store, adapter) =>
     const input = token.slice(0, token.lastIndexOf('.'));
     const signedAgain = sign('sha256', Buffer.from(input), { key: privateKey, dsaEncoding: 'ieee-p1363' });
     const spareBits = token.slice(0, -1) + String.fromCharCode(token.charCodeAt(token.length - 1) + 1);
-    for (const spelling of [`${input}.${signedAgain.toString('base64url')}`, `Bearer ${token}`, `bEARER  ${token}`]) {
+    for (const spelling of [
+      `${input}.${signedAgain.toString('base64url')}`,
+      `Bearer ${token}`,
+      `bEARER  ${token}`,
+    ]) {
       expect(await send(spelling)).toBe('used_token');
     }
-    for (const spelling of [spareBits, `${token}==`, `${token}.`]) expect(await send(spelling)).toMatch(/^(used|invalid)_token$/);
+    for (const spelling of [spareBits, `${token}==`, `${token}.`])
+      expect(await send(spelling)).toMatch(/^(used|invalid)_token$/);
   });
 
   it('keeps the same jti of two callers apart', async () => {
@@ -158,21 +221,38 @@ describe.each(COMBINATIONS)('tokens on the %s store and %s', (store, adapter) =>
   });
 
   it('rotates keys of every format with no refused call', async () => {
-    const [signers, callers, receivers, sealers] = [[ed25519(), p256()], [x25519(), x25519()], [x25519(), x25519()], [rsaKeys, rsa()]];
+    const [signers, callers, receivers, sealers] = [
+      [ed25519(), p256()],
+      [x25519(), x25519()],
+      [x25519(), x25519()],
+      [rsaKeys, rsa()],
+    ];
     const secrets = [newSecret(), newSecret()];
     const { app, clock } = await startFor(
-      { core: { publicKey: [...signers, ...callers].map((pair) => pair.publicKey), secret: [...secrets, undefined], sealed: true } },
+      {
+        core: {
+          publicKey: [...signers, ...callers].map((pair) => pair.publicKey),
+          secret: [...secrets, undefined],
+          sealed: true,
+        },
+      },
       { privateKey: [...receivers, ...sealers].map((pair) => pair.privateKey) },
     );
     const formatOf = async (privateKey, target = {}) => {
-      const issuer = new TokenIssuer({ serviceName: 'core', privateKey, clock, targets: { payments: target } });
+      const issuer = new TokenIssuer({
+        serviceName: 'core',
+        privateKey,
+        clock,
+        targets: { payments: target },
+      });
       return (await app.get(TokenVerifier).verify(issuer.issue('payments'))).format;
     };
     for (const i of [0, 1]) {
       expect(await formatOf([callers[0].privateKey, signers[i].privateKey])).toBe('signed');
       expect(await formatOf(undefined, { secret: secrets[i] })).toBe('secret');
       expect(await formatOf(undefined, { sealed: true, publicKey: sealers[i].publicKey })).toBe('sealed');
-      for (const { publicKey } of receivers) expect(await formatOf(callers[i].privateKey, { publicKey })).toBe('pairwise');
+      for (const { publicKey } of receivers)
+        expect(await formatOf(callers[i].privateKey, { publicKey })).toBe('pairwise');
     }
   });
 
@@ -180,13 +260,19 @@ describe.each(COMBINATIONS)('tokens on the %s store and %s', (store, adapter) =>
     const { options, token } = payments();
     const { result } = await start(options, { controllers: [route(AllowedServices('core')), WhoAmI] });
     const fromReports = token('reports');
-    expect([await result('/'), await result('/', fromReports), await result('/', token())]).toEqual(['missing_token', 'unauthorized_service', 200]);
+    expect([await result('/'), await result('/', fromReports), await result('/', token())]).toEqual([
+      'missing_token',
+      'unauthorized_service',
+      200,
+    ]);
     expect(await result('/whoami', fromReports)).toBe(200);
   });
 
   it('leaves a token unused when a limit refuses it', async () => {
     const { options, token, clock } = payments();
-    const { result } = await start(options, { controllers: [route(UseGuards(TokenGuard), RateLimit({ perSecond: 1 }))] });
+    const { result } = await start(options, {
+      controllers: [route(UseGuards(TokenGuard), RateLimit({ perSecond: 1 }))],
+    });
     const second = token();
     expect([await result('/', token()), await result('/', second)]).toEqual([200, 'rate_limit_exceeded']);
     clock.advance('1s');
@@ -202,7 +288,10 @@ describe.each(COMBINATIONS)('tokens on the %s store and %s', (store, adapter) =>
 
   it('still checks signature and age with every protection off', async () => {
     const protections = { allowList: false, replay: false, rateLimit: false };
-    const { send, clock, logs } = await startFor({ core: { secret } }, { protections, rateLimit: { perMinute: 1 } });
+    const { send, clock, logs } = await startFor(
+      { core: { secret } },
+      { protections, rateLimit: { perMinute: 1 } },
+    );
     const token = craftJwt(claimsAt(START), secret);
     expect([await send(token), await send(token)]).toEqual([200, 200]);
     expect(await send(craftJwt(claimsAt(START), newSecret()))).toBe('invalid_token');
@@ -218,7 +307,9 @@ describe.each(COMBINATIONS)('tokens on the %s store and %s', (store, adapter) =>
     const once = token();
     expect(await verifier.verify(once)).toEqual({ service: 'core', format: 'signed' });
     await expect(verifier.verify(once)).rejects.toBeInstanceOf(UsedTokenException);
-    expect(await Promise.all([once, undefined, 42 as any, token()].map((each) => verifier.isValid(each)))).toEqual([false, false, false, true]);
+    expect(
+      await Promise.all([once, undefined, 42 as any, token()].map((each) => verifier.isValid(each))),
+    ).toEqual([false, false, false, true]);
     expect(await result('/whoami', token())).toBe('rate_limit_exceeded');
   });
 });
@@ -235,7 +326,8 @@ it.each([
   const issued = token();
   await result('/whoami', issued);
   const { jti, iat } = JSON.parse(Buffer.from(issued.split('.')[1], 'base64url').toString());
-  const expiresAt = (await redis.server.call('PTTL', `${store.keyPrefix}v1:payments:{core}:t:${jti}`)) + Date.now();
+  const expiresAt =
+    (await redis.server.call('PTTL', `${store.keyPrefix}v1:payments:{core}:t:${jti}`)) + Date.now();
   expect(expiresAt - iat * 1000).toBeGreaterThanOrEqual(ttl - 2);
   expect(expiresAt - iat * 1000).toBeLessThan(ttl + 2000);
 });

@@ -4,7 +4,14 @@ import { ExpressAdapter } from '@nestjs/platform-express';
 import { FastifyAdapter } from '@nestjs/platform-fastify';
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { CallingService, RateLimiter, SecureSocketEvents, SecureSocketModule, TokenGuard, TokenIssuer } from 'nestjs-secure-socket';
+import {
+  CallingService,
+  RateLimiter,
+  SecureSocketEvents,
+  SecureSocketModule,
+  TokenGuard,
+  TokenIssuer,
+} from 'nestjs-secure-socket';
 import { ManualClock } from 'nestjs-secure-socket/testing';
 import { closeAfter } from './cleanup';
 import { ed25519 } from './keys';
@@ -13,12 +20,20 @@ import { RedisServer } from './redis-server';
 export const ADAPTERS = ['express', 'fastify'];
 export const STORES = ['embedded', 'redis'];
 export const COMBINATIONS = STORES.flatMap((store) => ADAPTERS.map((adapter) => [store, adapter]));
-export const ALGORITHMS = ['sliding-window', 'sliding-log', 'fixed-window', 'token-bucket', 'gcra', 'leaky-bucket'] as const;
+export const ALGORITHMS = [
+  'sliding-window',
+  'sliding-log',
+  'fixed-window',
+  'token-bucket',
+  'gcra',
+  'leaky-bucket',
+] as const;
 
 /** A whole number of days, so that clock-aligned windows start here. */
 export const START = Date.UTC(2030, 0, 1);
 
-export const times = <T>(count: number, make: (i: number) => T): T[] => Array.from({ length: count }, (_, i) => make(i));
+export const times = <T>(count: number, make: (i: number) => T): T[] =>
+  Array.from({ length: count }, (_, i) => make(i));
 export const atOnce = <T>(count: number, make: (i: number) => Promise<T>) => Promise.all(times(count, make));
 
 export function tally(values): Record<string, number> {
@@ -42,7 +57,10 @@ export async function eventually(check: () => unknown, timeoutMs = 20_000) {
 export function useRedis() {
   const shared = {
     server: undefined,
-    on: (store: string) => ({ redis: store === 'redis' && shared.server.url, keyPrefix: `${randomUUID().slice(0, 8)}:` }),
+    on: (store: string) => ({
+      redis: store === 'redis' && shared.server.url,
+      keyPrefix: `${randomUUID().slice(0, 8)}:`,
+    }),
   };
   beforeAll(async () => void (shared.server = await RedisServer.start()));
   afterAll(() => shared.server.close());
@@ -60,7 +78,12 @@ export function route(...decorators): any {
       return { ok: true };
     }
   }
-  Reflect.decorate(decorators, OneRoute.prototype, 'get', Object.getOwnPropertyDescriptor(OneRoute.prototype, 'get'));
+  Reflect.decorate(
+    decorators,
+    OneRoute.prototype,
+    'get',
+    Object.getOwnPropertyDescriptor(OneRoute.prototype, 'get'),
+  );
   return OneRoute;
 }
 
@@ -77,9 +100,19 @@ const callerKeys = { core: ed25519(), reports: ed25519() };
 
 /** The options of `payments`, which `core` and `reports` may call, and their tokens. */
 export function payments(clock: any = new ManualClock(START)) {
-  const allowedServices = { core: { publicKey: callerKeys.core.publicKey }, reports: { publicKey: callerKeys.reports.publicKey } };
-  const callerOptions = (serviceName = 'core') => ({ serviceName, privateKey: callerKeys[serviceName].privateKey, clock: clock || undefined });
-  const issuers = { core: new TokenIssuer(callerOptions()), reports: new TokenIssuer(callerOptions('reports')) };
+  const allowedServices = {
+    core: { publicKey: callerKeys.core.publicKey },
+    reports: { publicKey: callerKeys.reports.publicKey },
+  };
+  const callerOptions = (serviceName = 'core') => ({
+    serviceName,
+    privateKey: callerKeys[serviceName].privateKey,
+    clock: clock || undefined,
+  });
+  const issuers = {
+    core: new TokenIssuer(callerOptions()),
+    reports: new TokenIssuer(callerOptions('reports')),
+  };
   return {
     clock,
     callerOptions,
@@ -90,16 +123,37 @@ export function payments(clock: any = new ManualClock(START)) {
 
 /** Boots a real Nest app on a free loopback port, and closes it after the test. */
 export async function startApp(options, setup: any = {}) {
-  const { adapter = 'express', controllers = [WhoAmI], providers = [], imports = [], configure, rawBody, adapterOptions } = setup;
-  @Module({ imports: [setup.module ?? SecureSocketModule.forRoot(options), ...imports], controllers, providers })
+  const {
+    adapter = 'express',
+    controllers = [WhoAmI],
+    providers = [],
+    imports = [],
+    configure,
+    rawBody,
+    adapterOptions,
+  } = setup;
+  @Module({
+    imports: [setup.module ?? SecureSocketModule.forRoot(options), ...imports],
+    controllers,
+    providers,
+  })
   class AppModule {}
 
   const logs: string[] = [];
-  const record = (level) => (message, ...rest) =>
-    void (/SecureSocket|Exception/.test(rest.at(-1)) && logs.push(`${level}: ${message?.message ?? message}`));
+  const record =
+    (level) =>
+    (message, ...rest) =>
+      void (
+        /SecureSocket|Exception/.test(rest.at(-1)) && logs.push(`${level}: ${message?.message ?? message}`)
+      );
   const logger = { log: record('log'), warn: record('warn'), error: record('error'), debug: record('debug') };
   const http = adapter === 'fastify' ? new FastifyAdapter(adapterOptions) : new ExpressAdapter();
-  const app = await NestFactory.create(AppModule, http, { logger, abortOnError: false, rawBody, ...setup.appOptions });
+  const app = await NestFactory.create(AppModule, http, {
+    logger,
+    abortOnError: false,
+    rawBody,
+    ...setup.appOptions,
+  });
   const events = [];
   if (!setup.unobserved) app.get(SecureSocketEvents).subscribe((event) => void events.push(event));
   let closing;

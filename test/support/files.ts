@@ -16,7 +16,8 @@ export function temporaryFolder() {
 export function certificate() {
   const folder = temporaryFolder();
   const [keyFile, certFile] = [join(folder, 'tls.key'), join(folder, 'tls.crt')];
-  const args = 'req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN=test -addext subjectAltName=IP:127.0.0.1'.split(' ');
+  const args =
+    'req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN=test -addext subjectAltName=IP:127.0.0.1'.split(' ');
   execFileSync('openssl', [...args, '-keyout', keyFile, '-out', certFile], { stdio: 'pipe' });
   return { keyFile, certFile, key: readFileSync(keyFile, 'utf8'), cert: readFileSync(certFile, 'utf8') };
 }
@@ -25,7 +26,9 @@ export function certificate() {
 export function runNode(args: string[], { input = '', env = {}, cwd = ROOT } = {}) {
   return new Promise<{ code: number; stdout: string; stderr: string }>((resolve) => {
     const options = { cwd, env: { ...process.env, ...env }, timeout: 50_000, killSignal: 'SIGKILL' as const };
-    const child = execFile(process.execPath, args, options, (_, stdout, stderr) => resolve({ code: child.exitCode, stdout, stderr }));
+    const child = execFile(process.execPath, args, options, (_, stdout, stderr) =>
+      resolve({ code: child.exitCode, stdout, stderr }),
+    );
     child.stdin.on('error', () => {}).end(input);
   });
 }

@@ -6,9 +6,11 @@ export const p256 = () => generateKeyPairSync('ec', { namedCurve: 'P-256' });
 export const rsa = (modulusLength = 2048) => generateKeyPairSync('rsa', { modulusLength });
 export const newSecret = () => randomUUID();
 
-export const pem = (key, type = key.type === 'public' ? 'spki' : 'pkcs8'): string => key.export({ type, format: 'pem' });
+export const pem = (key, type = key.type === 'public' ? 'spki' : 'pkcs8'): string =>
+  key.export({ type, format: 'pem' });
 
-const base64url = (value) => Buffer.from(typeof value === 'string' ? value : JSON.stringify(value)).toString('base64url');
+const base64url = (value) =>
+  Buffer.from(typeof value === 'string' ? value : JSON.stringify(value)).toString('base64url');
 
 /** A JWT with exactly these claims and this header, however wrong. */
 export function craftJwt(claims, secret, header: object = { alg: 'HS256' }) {

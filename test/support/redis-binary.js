@@ -19,7 +19,8 @@ function unpack(root) {
   const apt = ['-o', `Dir::State::lists=${work}/lists`, '-o', `Dir::Cache=${work}/cache`];
   run('apt-get', ...apt, 'update');
   run('apt-get', ...apt, 'download', ...PACKAGES);
-  for (const deb of fs.readdirSync(work).filter((name) => name.endsWith('.deb'))) run('dpkg', '-x', deb, 'root');
+  for (const deb of fs.readdirSync(work).filter((name) => name.endsWith('.deb')))
+    run('dpkg', '-x', deb, 'root');
   fs.renameSync(path.join(work, 'root'), root);
   fs.rmSync(work, { recursive: true });
 }
@@ -31,16 +32,21 @@ function redisBinary() {
 
   const root = path.join(CACHE, 'root');
   if (!fs.existsSync(root)) {
-    const advice = 'The tests need redis-server or valkey-server on PATH: install one (macOS: brew install redis).';
+    const advice =
+      'The tests need redis-server or valkey-server on PATH: install one (macOS: brew install redis).';
     if (!onPath('apt-get') || !onPath('dpkg')) throw new Error(advice);
     console.log('\nNo redis-server on PATH. Unpacking one into node_modules/.cache/redis...');
     try {
       unpack(root);
     } catch (error) {
-      throw new Error(`${advice} Downloading one failed: ${error.message.trim().split('\n').pop()}`, { cause: error });
+      throw new Error(`${advice} Downloading one failed: ${error.message.trim().split('\n').pop()}`, {
+        cause: error,
+      });
     }
   }
-  const libraries = fs.readdirSync(path.join(root, 'usr/lib')).map((name) => path.join(root, 'usr/lib', name));
+  const libraries = fs
+    .readdirSync(path.join(root, 'usr/lib'))
+    .map((name) => path.join(root, 'usr/lib', name));
   return { file: path.join(root, 'usr/bin/redis-server'), env: { LD_LIBRARY_PATH: libraries.join(':') } };
 }
 

@@ -51,7 +51,8 @@ class RedisServer {
     this.child = child;
     let output = '';
     await new Promise((resolve, reject) => {
-      const read = (data) => /Ready to accept|Sentinel ID/i.test((output = output.slice(-2000) + data)) && resolve();
+      const read = (data) =>
+        /Ready to accept|Sentinel ID/i.test((output = output.slice(-2000) + data)) && resolve();
       child.stdout.on('data', read);
       child.stderr.on('data', read);
       child.on('error', reject).on('exit', () => reject(new Error(`redis-server ended:\n${output}`)));
@@ -72,7 +73,10 @@ class RedisServer {
   /** How many times the script has been called. */
   async scriptCalls() {
     const stats = await this.call('INFO', 'commandstats');
-    return [...stats.matchAll(/cmdstat_eval(?:sha)?:calls=(\d+)/g)].reduce((sum, [, n]) => sum + Number(n), 0);
+    return [...stats.matchAll(/cmdstat_eval(?:sha)?:calls=(\d+)/g)].reduce(
+      (sum, [, n]) => sum + Number(n),
+      0,
+    );
   }
 
   freeze() {

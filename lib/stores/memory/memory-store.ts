@@ -80,7 +80,7 @@ export class MemoryStore implements Store {
       const size = Math.min(gauge.size, MAX_LIMIT_KEYS / 2);
       this.limits.set(meter.key, { state: gauge.save(), blockedUntil }, { size });
     }
-    return { used: gauge.used, blocked: blockMs > 0, retryAfterMs, resetAfterMs, moreAfterMs };
+    return { used: gauge.used, blockedMs: blockMs, retryAfterMs, resetAfterMs, moreAfterMs };
   }
 }
 

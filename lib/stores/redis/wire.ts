@@ -93,11 +93,11 @@ export function decode(bytes: Buffer, { calls, now: appTime }: ScriptInput): Scr
   const next = (): number => view.getFloat64((offset += 8) - 8, true);
   const nextReading = (): Reading => {
     const used = next();
-    const blocked = next() === 1;
+    const blockedMs = next();
     const retry = next();
     return {
       used,
-      blocked,
+      blockedMs,
       retryAfterMs: retry < 0 ? null : retry,
       resetAfterMs: next(),
       moreAfterMs: next(),

@@ -61,7 +61,7 @@ local function close(meter, hasChanged)
   if hasChanged then
     keepState(state, rule, meter.key, reset)
   end
-  return pack('<ddddd', state.used, blockLeft > 0 and 1 or 0, meter.retry, reset, more)
+  return pack('<ddddd', state.used, blockLeft > 0 and blockLeft or 0, meter.retry, reset, more)
 end
 
 -- Returns the verdict.

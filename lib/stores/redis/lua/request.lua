@@ -9,7 +9,7 @@
 --                   rule number, amount, and for a refund its receipt's time (or -1) and level
 -- Reply    little-endian doubles: Redis's time, whether in time, epoch id, epoch floor; for each call its
 --          verdict, and unless that is about the claim or the keys, the grant of consumeAtMost and for each
---          meter: used, blocked, retry after (-1 for never), reset after, more after. Last, the server's run id.
+--          meter: used, blocked for, retry after (-1 for never), reset after, more after. Last, the server's run id.
 --          Doubles, because Redis truncates returned numbers and tostring keeps only 14 digits.
 
 local floor, ceil, min, max = math.floor, math.ceil, math.min, math.max

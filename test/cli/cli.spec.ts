@@ -1,0 +1,167 @@
+import { readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { TokenVerifier } from 'nestjs-secure-socket';
+import { startApp, useRedis } from '../support/app';
+import { ROOT, runNode, temporaryFolder } from '../support/files';
+import { claimsAt, craftJwt } from '../support/keys';
+import { freePort } from '../support/redis-server';
+
+const redis = useRedis();
+
+function workspace() {
+  const cwd = temporaryFolder();
+  const run = (line, options = {}) =>
+    runNode([join(ROOT, 'dist/cjs/cli/main.js'), ...line.split(' ').filter(Boolean)], { cwd, ...options });
+  return { cwd, run, read: (name) => readFileSync(join(cwd, name), 'utf8') };
+}
+
+it('helps, and exits with 2 on bad usage', async () => {
+  const { run } = workspace();
+  expect(await run('--help')).toMatchObject({
+    code: 0,
+    stdout: expect.stringMatching(/keygen[^]*reset[^]*Exit codes/),
+  });
+  expect(await run('limit --help')).toMatchObject({ code: 0, stdout: expect.stringContaining('--burst N') });
+  const mistakes = {
+    constructor: /Usage/,
+    'keygen --bits 1': /Unknown option '--bits'/,
+    'keygen --type dsa': /--type must be one of/,
+    'keygen --name ../x': /--name may hold only/,
+    'token --from a': /--to is required/,
+    'token --from a --to b --key none': /--key must name a file that can be read \(ENOENT\)/,
+    'limit --rate 5 --window 60': /duration with a unit/,
+    'peek core': /Give --redis/,
+  };
+  for (const [line, message] of Object.entries(mistakes))
+    expect(await run(line)).toEqual({ code: 2, stdout: '', stderr: expect.stringMatching(message) });
+});
+
+it('writes private files with mode 600, prints no key, and never overwrites', async () => {
+  const { run, read, cwd } = workspace();
+  const { stdout } = await run('keygen --name core');
+  const key = read('core.key');
+  expect(statSync(join(cwd, 'core.key')).mode & 0o777).toBe(0o600);
+  expect(stdout).toMatch(
+    /privateKey: process.env.CORE_PRIVATE_KEY[^]*publicKey: process.env.CORE_PUBLIC_KEY/,
+  );
+  expect(stdout).not.toContain(key.split('\n')[1]);
+  writeFileSync(join(cwd, 'half.pub'), 'mine');
+  for (const name of ['core', 'half'])
+    expect(await run(`keygen --name ${name}`)).toMatchObject({
+      code: 1,
+      stderr: expect.stringMatching(/never overwritten/),
+    });
+  expect([read('core.key'), readdirSync(cwd).sort()]).toEqual([key, ['core.key', 'core.pub', 'half.pub']]);
+});
+
+it.each([
+  [
+    'signed',
+    'ed25519',
+    '--key core.key',
+    '--public-key core.pub',
+    (read) => ({ publicKey: read('core.pub') }),
+  ],
+  [
+    'pairwise',
+    'x25519',
+    '--key core.key --public-key payments.pub',
+    '--key payments.key --public-key core.pub',
+    (read) => ({ publicKey: read('core.pub') }),
+  ],
+  [
+    'secret',
+    'secret',
+    '--secret core.secret',
+    '--secret core.secret',
+    (read) => ({ secret: read('core.secret') }),
+  ],
+  ['sealed', 'rsa', '--sealed --public-key payments.pub', '--key payments.key', () => ({ sealed: true })],
+])(
+  'makes keys and a %s token that an app and inspect accept',
+  async (format, type, sending, checking, serviceOf) => {
+    const { run, read } = workspace();
+    await Promise.all(['core', 'payments'].map((name) => run(`keygen --type ${type} --name ${name}`)));
+    const { stdout: token } = await run(`token --from core --to payments ${sending}`);
+    const privateKey = type === 'secret' ? undefined : read('payments.key');
+    const { app } = await startApp({
+      serviceName: 'payments',
+      privateKey,
+      allowedServices: { core: serviceOf(read) },
+      redis: false,
+      tokenLifetime: '1m',
+    });
+    expect(await app.get(TokenVerifier).verify(token.trim())).toEqual({ service: 'core', format });
+    expect(await run(`inspect - ${checking}`, { input: token })).toMatchObject({
+      code: 0,
+      stdout: expect.stringContaining(`Verified as a ${format} token from core.\nAccepted`),
+    });
+  },
+);
+
+it('explains a token, and why it would be refused', async () => {
+  const { run, cwd } = workspace();
+  const secret = 's'.repeat(32);
+  writeFileSync(join(cwd, 'secret'), `\ufeff${secret}\r\n`);
+  const old = craftJwt(claimsAt(Date.now() - 60_000, { jti: '\u009b2J' }), secret);
+  expect(await run(`inspect ${old}`)).toMatchObject({
+    code: 0,
+    stdout: expect.stringMatching(/caller +"core"[^]*"\\u\{9b\}2J"\nNone of this is verified/),
+  });
+  expect(await run(`inspect ${old} --secret secret`)).toMatchObject({
+    code: 1,
+    stdout: expect.stringMatching(/Refused with stale_token: it is \d+ ms old/),
+  });
+  expect((await run(`inspect ${old} --secret secret --to billing`)).stdout).toMatch(/invalid_token: its aud/);
+  expect(await run('inspect nonsense')).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/neither a JWT nor/),
+  });
+  const { stdout: bound } = await run('token --from a --to b --secret secret --path /x --method put');
+  expect((await run('inspect -', { input: bound })).stdout).toMatch(/bound to +"PUT"/);
+});
+
+it('shows each decision of a limit', async () => {
+  const { stdout } = await workspace().run(
+    'limit --algorithm gcra --rate 10 --window 1s --burst 2 --requests 4 --interval 40ms',
+  );
+  expect(stdout.trimEnd().split('\n')).toEqual([
+    '   1  allowed  1 of 2 used, 1 left, full in 100 ms',
+    '   2  allowed  2 of 2 used, 0 left, full in 160 ms',
+    '   3  refused  2 of 2 used, 0 left, full in 120 ms, retry in 20 ms',
+    '   4  allowed  2 of 2 used, 0 left, full in 180 ms',
+  ]);
+});
+
+it.each([
+  ['', undefined],
+  ['--name login --rate 5 --window 5m', 'login'],
+  ['--rate 9 --window 1h', { perHour: 9 }],
+])("peeks at and resets an app's live key with %j", async (flags, limit) => {
+  const options = redis.on('redis');
+  const { limiter } = await startApp(
+    { ...options, serviceName: 'payments', limits: { login: { limit: 5, window: '5m' } } },
+    { controllers: [] },
+  );
+  const { run } = workspace();
+  const live = (command) =>
+    run(`${command} --service payments --prefix ${options.keyPrefix} ${flags}`, {
+      env: { REDIS_URL: options.redis },
+    });
+  await limiter.consume('core', limit, { cost: 3 });
+  expect((await live('peek core')).stdout).toMatch(/^allowed {2}3 of/);
+  expect((await live('reset core')).stdout).toMatch(/^Reset. It had 3 of/);
+  expect((await limiter.peek('core', limit)).used).toBe(0);
+});
+
+it('counts in Redis with --redis, and fails plainly when that is down', async () => {
+  const { run } = workspace();
+  const send = (url) => run(`limit --rate 1 --default --requests 1 --redis ${url}`);
+  expect([(await send(redis.server.url)).stdout, (await send(redis.server.url)).stdout].join('')).toMatch(
+    /allowed.*\n.*refused/,
+  );
+  expect(await send(`redis://127.0.0.1:${await freePort()}`)).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/Redis is unavailable.*ECONNREFUSED/),
+  });
+});
