@@ -47,7 +47,8 @@ export class Ledger {
       return budget.onStoreError === 'local' || neverFits;
     });
     const reply = await (this.local ??= new MemoryStore(this.clock)).execute({ ...call, meters: counted });
-    const granted = counted.length > 0 ? reply.granted : call.meters[0]!.amount;
+    const capacities = call.meters.map(({ rule }) => (rule.dryRun ? Infinity : rule.capacity));
+    const granted = Math.min(counted.length > 0 ? reply.granted : call.meters[0]!.amount, ...capacities);
     return {
       ...reply,
       granted,

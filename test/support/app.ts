@@ -99,7 +99,7 @@ export class WhoAmI {
 const callerKeys = { core: ed25519(), reports: ed25519() };
 
 /** The options of `payments`, which `core` and `reports` may call, and their tokens. */
-export function payments(clock: any = new ManualClock(START)) {
+export function payments(clock: any = new ManualClock(START), tokenLifetime?) {
   const allowedServices = {
     core: { publicKey: callerKeys.core.publicKey },
     reports: { publicKey: callerKeys.reports.publicKey },
@@ -107,6 +107,7 @@ export function payments(clock: any = new ManualClock(START)) {
   const callerOptions = (serviceName = 'core') => ({
     serviceName,
     privateKey: callerKeys[serviceName].privateKey,
+    tokenLifetime,
     clock: clock || undefined,
   });
   const issuers = {
@@ -116,7 +117,7 @@ export function payments(clock: any = new ManualClock(START)) {
   return {
     clock,
     callerOptions,
-    options: { serviceName: 'payments', allowedServices, clock: clock || undefined },
+    options: { serviceName: 'payments', allowedServices, tokenLifetime, clock: clock || undefined },
     token: (caller = 'core', request?): string => issuers[caller].issue('payments', request),
   };
 }

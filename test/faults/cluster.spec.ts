@@ -1,0 +1,133 @@
+import { UseGuards } from '@nestjs/common';
+import { Cluster } from 'ioredis';
+import { RateLimit, TokenGuard } from 'nestjs-secure-socket';
+import { atOnce, eventually, route, startRedis, tally } from '../support/app';
+import { expectFullLimiter } from '../support/limiter-check';
+import { ownClient, startTarget } from '../support/load';
+
+const CONFIG =
+  'cluster-enabled yes\ncluster-node-timeout 1500\ncluster-require-full-coverage no\ncluster-replica-validity-factor 0';
+const idOf = (node) => node.call('CLUSTER', 'MYID');
+
+async function startCluster() {
+  const nodes = [await startRedis(CONFIG), await startRedis(CONFIG), await startRedis(CONFIG)];
+  for (const [i, node] of nodes.entries()) {
+    await node.call(
+      'CLUSTER',
+      'ADDSLOTS',
+      ...[...Array(16_384).keys()].filter((slot) => Math.floor(slot / 5462) === i),
+    );
+    await node.call('CLUSTER', 'SET-CONFIG-EPOCH', i + 1);
+  }
+  for (const node of nodes.slice(1)) await node.call('CLUSTER', 'MEET', '127.0.0.1', nodes[0].port);
+  for (const node of nodes)
+    await eventually(async () =>
+      expect(await node.call('CLUSTER', 'INFO')).toMatch(/state:ok\s+cluster_slots_assigned:16384/),
+    );
+  const slot = await nodes[0].call('CLUSTER', 'KEYSLOT', 'core');
+  const client = (options = {}) =>
+    ownClient(new Cluster([{ host: '127.0.0.1', port: nodes[0].port }], options));
+  // `home` holds the tokens and the budget of core.
+  return { nodes, slot, client, home: nodes[Math.floor(slot / 5462)] };
+}
+
+it('runs the whole limiter, and spreads keys over the nodes', async () => {
+  const { nodes, client } = await startCluster();
+  const target = await startTarget(client({ keyPrefix: 'app:' }), { storeTimeout: '5s' });
+  await expectFullLimiter(target.limiter);
+  for (const node of nodes) expect((await node.call('KEYS', 'app:ss:*')).length).toBeGreaterThan(20);
+  expect(target.logs).toEqual([]);
+});
+
+it('refunds the token and earlier limits when a limit in another slot refuses', async () => {
+  const { client } = await startCluster();
+  const limits = { own: { perDay: 100 }, everyone: { perMinute: 5, key: 'global' } };
+  const controllers = [route(UseGuards(TokenGuard), RateLimit('own', 'everyone'))];
+  const { result, token, limiter, clock } = await startTarget(
+    client(),
+    { limits, storeTimeout: '5s' },
+    { controllers },
+  );
+  const once = token();
+  expect(tally(await atOnce(20, () => result('/', once)))).toEqual({ 200: 1, used_token: 19 });
+  expect(tally(await atOnce(30, () => result('/', token())))).toEqual({ 200: 4, rate_limit_exceeded: 26 });
+
+  const refused = token('reports');
+  expect(await result('/', refused)).toBe('rate_limit_exceeded');
+  expect([(await limiter.peek('core', 'own')).used, (await limiter.peek('reports', 'own')).used]).toEqual([
+    5, 0,
+  ]);
+  clock.advance('1m');
+  expect(await result('/', refused)).toBe(200);
+});
+
+it('keeps used tokens and counts, and refuses no fresh token, while a slot moves under load', async () => {
+  const { nodes, slot, client, home } = await startCluster();
+  const target = await startTarget(client());
+  const load = target.load();
+  await eventually(() => expect(target.accepted.length).toBeGreaterThan(30));
+
+  const destination = nodes.find((node) => node !== home);
+  await destination.call('CLUSTER', 'SETSLOT', slot, 'IMPORTING', await idOf(home));
+  await home.call('CLUSTER', 'SETSLOT', slot, 'MIGRATING', await idOf(destination));
+  for (let keys; (keys = await home.call('CLUSTER', 'GETKEYSINSLOT', slot, 20)).length > 0;) {
+    await home.call('MIGRATE', '127.0.0.1', destination.port, '', 0, 5000, 'KEYS', ...keys);
+  }
+  const owner = await idOf(destination);
+  for (const node of new Set([destination, ...nodes]))
+    await node.call('CLUSTER', 'SETSLOT', slot, 'NODE', owner);
+
+  await target.healthy();
+  await load.stop();
+  expect((await target.limiter.peek('core')).used).toBe(target.accepted.length);
+  expect(await destination.call('CLUSTER', 'COUNTKEYSINSLOT', slot)).toBeGreaterThan(target.accepted.length);
+});
+
+it("serves other nodes' keys while one is frozen", async () => {
+  const { client, home } = await startCluster();
+  const target = await startTarget(client());
+  home.freeze();
+  const keys = [...'abcdefghijkl'];
+  for (let i = 0; i < 4; i++) {
+    const degraded = (await target.limiter.consumeMany(['core', ...keys])).map(
+      (decision) => decision.degraded,
+    );
+    expect([degraded[0], degraded.includes(false)]).toEqual([true, true]);
+  }
+  home.thaw();
+  await target.healthy();
+  expect((await target.limiter.peek('core')).used).toBe(target.accepted.length);
+});
+
+it('follows a failover, and refuses tokens from before it', async () => {
+  const { nodes, client, home } = await startCluster();
+  const replica = await startRedis(CONFIG);
+  await replica.call('CLUSTER', 'MEET', '127.0.0.1', home.port);
+  await eventually(async () => replica.call('CLUSTER', 'REPLICATE', await idOf(home)));
+  await eventually(async () =>
+    expect(await replica.call('INFO', 'replication')).toContain('master_link_status:up'),
+  );
+  for (const node of nodes)
+    await eventually(async () => expect(await node.call('CLUSTER', 'NODES')).toContain('slave'));
+
+  const target = await startTarget(client());
+  const load = target.load();
+  await target.healthy();
+  await home.kill();
+  await target.healthy();
+  await load.stop({ mayLoseData: true });
+  expect(await target.result('/whoami', target.accepted[0])).toBe('stale_token');
+  await eventually(() => expect(target.events.filter((event) => !event.route).at(-1).type).toBe('store_up'));
+});
+
+it('comes back after every node has restarted', async () => {
+  const { nodes, client } = await startCluster();
+  const target = await startTarget(client());
+  const load = target.load();
+  await target.healthy();
+  for (const node of nodes) await node.kill();
+  await target.unhealthy();
+  for (const node of nodes) await node.start();
+  await target.healthy();
+  await load.stop({ mayLoseData: true });
+});
