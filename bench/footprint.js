@@ -4,7 +4,8 @@ const { RateLimiter, SecureSocketModule, TokenIssuer, TokenVerifier } = require(
 const { ManualClock } = require('../dist/cjs/testing');
 const { drive, launch, percentile } = require('./process');
 
-const infoField = async (redis, field) => Number(new RegExp(`^${field}:(.*)`, 'm').exec(await redis.call('INFO'))[1]);
+const infoField = async (redis, field) =>
+  Number(new RegExp(`^${field}:(.*)`, 'm').exec(await redis.call('INFO'))[1]);
 
 /** Microseconds of CPU that Redis has used. */
 async function cpuOf(redis) {
@@ -14,10 +15,19 @@ async function cpuOf(redis) {
 async function bytesPerKey(redis) {
   const secret = 'a secret for this benchmark only';
   const clock = new ManualClock();
-  const options = { serviceName: 'payments', allowedServices: { core: { secret } }, rateLimit: false, redis: redis.url, clock };
-  const app = await NestFactory.createApplicationContext(SecureSocketModule.forRoot(options), { logger: ['error'] });
+  const options = {
+    serviceName: 'payments',
+    allowedServices: { core: { secret } },
+    rateLimit: false,
+    redis: redis.url,
+    clock,
+  };
+  const app = await NestFactory.createApplicationContext(SecureSocketModule.forRoot(options), {
+    logger: ['error'],
+  });
   const issuer = new TokenIssuer({ serviceName: 'core', targets: { payments: { secret } }, clock });
-  const consume = (algorithm) => (i) => app.get(RateLimiter).consume(`user:${i}`, { algorithm, perMinute: 1e9 }, { cost: 1e6 });
+  const consume = (algorithm) => (i) =>
+    app.get(RateLimiter).consume(`user:${i}`, { algorithm, perMinute: 1e9 }, { cost: 1e6 });
 
   const rows = [];
   for (const [title, count, passes, call] of [
@@ -43,7 +53,11 @@ async function costByKeyCount(redis, rounds) {
   for (const keys of [10_000, 100_000, 1_000_000]) {
     await redis.call('FLUSHALL');
     const settings = { limit: 10_000, windowMs: 86_400_000, keys };
-    const contender = await launch('limiter-contender.js', ['ours sliding-window', redis.url, JSON.stringify(settings)]);
+    const contender = await launch('limiter-contender.js', [
+      'ours sliding-window',
+      redis.url,
+      JSON.stringify(settings),
+    ]);
     await contender.ask({ count: keys, inFlight: 64 });
     const samples = [];
     for (let round = 0; round < rounds; round++) {
@@ -52,7 +66,15 @@ async function costByKeyCount(redis, rounds) {
       samples.push([perSecond, ((await cpuOf(redis)) - before) / 300_000]);
     }
     contender.close();
-    rows.push([keys, ...[0, 1].map((i) => percentile(samples.map((sample) => sample[i]), 0.5))]);
+    rows.push([
+      keys,
+      ...[0, 1].map((i) =>
+        percentile(
+          samples.map((sample) => sample[i]),
+          0.5,
+        ),
+      ),
+    ]);
   }
   return rows;
 }

@@ -26,7 +26,14 @@ async function glued() {
     verify = async (token) => (await jwtVerify(token, key, checks)).payload;
   } else {
     const key = algorithms[0] === 'HS256' ? secret : publicKey;
-    verify = createVerifier({ key, algorithms, allowedIss: 'core', allowedAud: 'payments', maxAge: 10_000, requiredClaims });
+    verify = createVerifier({
+      key,
+      algorithms,
+      allowedIss: 'core',
+      allowedAud: 'payments',
+      maxAge: 10_000,
+      requiredClaims,
+    });
   }
 
   const jwtGuard = {
@@ -47,23 +54,41 @@ async function glued() {
 }
 
 function ours() {
-  const options = { serviceName: 'payments', privateKey, allowedServices: { core: { publicKey } }, redis: url };
-  return { imports: [SecureSocketModule.forRoot(options)], decorators: [UseGuards(TokenGuard), RateLimit({ perMinute: LIMIT })] };
+  const options = {
+    serviceName: 'payments',
+    privateKey,
+    allowedServices: { core: { publicKey } },
+    redis: url,
+  };
+  return {
+    imports: [SecureSocketModule.forRoot(options)],
+    decorators: [UseGuards(TokenGuard), RateLimit({ perMinute: LIMIT })],
+  };
 }
 
 async function main() {
-  const { imports = [], decorators = [] } = name === 'no guards' ? {} : name.startsWith('ours') ? ours() : await glued();
+  const { imports = [], decorators = [] } =
+    name === 'no guards' ? {} : name.startsWith('ours') ? ours() : await glued();
   class Charges {
     get() {
       return { ok: true };
     }
   }
-  Reflect.decorate([Get(), ...decorators], Charges.prototype, 'get', Object.getOwnPropertyDescriptor(Charges.prototype, 'get'));
+  Reflect.decorate(
+    [Get(), ...decorators],
+    Charges.prototype,
+    'get',
+    Object.getOwnPropertyDescriptor(Charges.prototype, 'get'),
+  );
   Controller('charges')(Charges);
   class App {}
   Module({ imports, controllers: [Charges] })(App);
 
-  const app = await NestFactory.create(App, adapter === 'fastify' ? new FastifyAdapter() : new ExpressAdapter(), { logger: ['error'] });
+  const app = await NestFactory.create(
+    App,
+    adapter === 'fastify' ? new FastifyAdapter() : new ExpressAdapter(),
+    { logger: ['error'] },
+  );
   await app.listen(0, '127.0.0.1');
   serve({ port: app.getHttpServer().address().port }, () => ({}));
 }

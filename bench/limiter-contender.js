@@ -12,7 +12,9 @@ const { limit, windowMs, keys, refused = false } = JSON.parse(json);
 async function contender() {
   if (name.startsWith('ours')) {
     const module = SecureSocketModule.forRoot({ redis: url, onStoreError: 'deny' });
-    const limiter = (await NestFactory.createApplicationContext(module, { logger: ['error'] })).get(RateLimiter);
+    const limiter = (await NestFactory.createApplicationContext(module, { logger: ['error'] })).get(
+      RateLimiter,
+    );
     const rule = { algorithm: name.split(' ')[1], limit, window: `${windowMs}ms` };
     return [(key) => limiter.consume(key, rule), ({ allowed, degraded }) => (degraded ? undefined : allowed)];
   }
@@ -23,14 +25,18 @@ async function contender() {
     return [(key) => limiter.consume(key), () => true];
   }
   const storage = new ThrottlerStorageRedisService(redis);
-  return [(key) => storage.increment(key, windowMs, limit, windowMs, 'default'), ({ isBlocked }) => !isBlocked];
+  return [
+    (key) => storage.increment(key, windowMs, limit, windowMs, 'default'),
+    ({ isBlocked }) => !isBlocked,
+  ];
 }
 
 contender().then(([decide, isAllowed]) =>
   serve({}, async (load) => {
     if (refused) for (let i = 0; i <= limit; i++) await decide('user:0');
     const check = (answer) => {
-      if (isAllowed(answer) !== !refused) throw new Error(`${name} gave a wrong answer: ${JSON.stringify(answer)}`);
+      if (isAllowed(answer) !== !refused)
+        throw new Error(`${name} gave a wrong answer: ${JSON.stringify(answer)}`);
     };
     // A prime stride visits every key, in an order that no cache can follow.
     return drive((i) => decide(`user:${(i * 7919) % keys}`).then(check), load);

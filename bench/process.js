@@ -4,12 +4,18 @@ const path = require('node:path');
 
 /** Starts a contender. `ask` sends it a message and resolves to its answer. */
 async function launch(file, args) {
-  const child = fork(path.join(__dirname, file), args, { execArgv: process.env.PROFILE ? ['--cpu-prof'] : [] });
+  const child = fork(path.join(__dirname, file), args, {
+    execArgv: process.env.PROFILE ? ['--cpu-prof'] : [],
+  });
   let pending;
   const answer = () => new Promise((resolve, reject) => (pending = { resolve, reject }));
   child.on('message', (message) => pending.resolve(message));
   child.on('exit', (code) => pending.reject(new Error(`${args[0]} ended with code ${code}`)));
-  return { ready: await answer(), ask: (message) => (child.send(message), answer()), close: () => child.connected && child.disconnect() };
+  return {
+    ready: await answer(),
+    ask: (message) => (child.send(message), answer()),
+    close: () => child.connected && child.disconnect(),
+  };
 }
 
 /** The contender's side: says that it is ready, then answers each message. */

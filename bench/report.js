@@ -3,13 +3,17 @@ const { percentile } = require('./process');
 const median = (values) => percentile(values, 0.5);
 const whole = (value) => Number(value.toPrecision(3)).toLocaleString('en-US');
 const times = (ratio) => `${ratio.toFixed(ratio < 10 ? 2 : 1)}×`;
-const table = (head, rows) => [head, head.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`).join('\n');
+const table = (head, rows) =>
+  [head, head.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`).join('\n');
 
 /** For each comparison, the ratio in each round of ours to that round's fastest peer. */
 function ratiosOf(results) {
   return results.flatMap(({ scenario, samples }) =>
     scenario.comparisons.map(([title, ours, peers, target]) => {
-      const ratios = samples[ours].map(({ perSecond }, round) => perSecond / Math.max(...peers.map((peer) => samples[peer][round].perSecond)));
+      const ratios = samples[ours].map(
+        ({ perSecond }, round) =>
+          perSecond / Math.max(...peers.map((peer) => samples[peer][round].perSecond)),
+      );
       return { title, target, ratio: median(ratios), low: Math.min(...ratios), high: Math.max(...ratios) };
     }),
   );
@@ -26,14 +30,24 @@ function tables({ results, bytes, costs }) {
     Object.entries(samples).map(([name, rounds], i) => {
       const of = (field) => median(rounds.map((round) => round[field]));
       const stall = 'stallMs' in rounds[0] ? ` (longest event-loop stall ${whole(of('stallMs'))} ms)` : '';
-      return [i === 0 ? scenario.title : '', name + stall, whole(of('perSecond')), of('p99Ms').toFixed(2), of('redisUs').toFixed(1)];
+      return [
+        i === 0 ? scenario.title : '',
+        name + stall,
+        whole(of('perSecond')),
+        of('p99Ms').toFixed(2),
+        of('redisUs').toFixed(1),
+      ];
     }),
   );
   return [
     table(['Work', 'Median ratio', 'Spread', 'Target'], ratios),
     table(['Work', 'Contender', 'A second', 'p99, ms', 'Redis CPU each, µs'], figures),
     bytes && table(['In Redis', 'Bytes'], bytes),
-    costs && table(['Keys of sliding-window', 'Decisions a second', 'Redis CPU each, µs'], costs.map(([keys, rate, cpu]) => [whole(keys), whole(rate), cpu.toFixed(1)])),
+    costs &&
+      table(
+        ['Keys of sliding-window', 'Decisions a second', 'Redis CPU each, µs'],
+        costs.map(([keys, rate, cpu]) => [whole(keys), whole(rate), cpu.toFixed(1)]),
+      ),
   ]
     .filter(Boolean)
     .join('\n\n');
@@ -45,7 +59,8 @@ function chart({ results }) {
   const x = (ratio) => (450 + 62 * Math.log2(ratio)).toFixed(1);
   const bottom = 34 + rows.length * 26;
   const grid = [0.5, 1, 2, 4, 8, 16, 32].map(
-    (ratio) => `<path d="M${x(ratio)} 28V${bottom}" stroke="${ratio === 1 ? '#555' : '#ddd'}"/><text x="${x(ratio)}" y="20" text-anchor="middle">${ratio}×</text>`,
+    (ratio) =>
+      `<path d="M${x(ratio)} 28V${bottom}" stroke="${ratio === 1 ? '#555' : '#ddd'}"/><text x="${x(ratio)}" y="20" text-anchor="middle">${ratio}×</text>`,
   );
   const bars = rows.map(({ title, ratio, low, high, target }, i) => {
     const y = 46 + i * 26;

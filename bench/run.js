@@ -9,14 +9,23 @@ const { launch } = require('./process');
 const { chart, tables } = require('./report');
 const { SCENARIOS } = require('./scenarios');
 
-const { values: flags } = parseArgs({ options: { only: { type: 'string' }, rounds: { type: 'string', default: '7' }, write: { type: 'boolean' } } });
+const { values: flags } = parseArgs({
+  options: { only: { type: 'string' }, rounds: { type: 'string', default: '7' }, write: { type: 'boolean' } },
+});
 const rounds = Number(flags.rounds);
 const WARM_UP_ROUNDS = 1;
 
 async function measure(scenario, redis) {
-  const names = [...new Set([...scenario.comparisons.map(([, ours]) => ours), ...scenario.comparisons.flatMap(([, , peers]) => peers)])];
+  const names = [
+    ...new Set([
+      ...scenario.comparisons.map(([, ours]) => ours),
+      ...scenario.comparisons.flatMap(([, , peers]) => peers),
+    ]),
+  ];
   await redis.call('FLUSHALL');
-  const contenders = await Promise.all(names.map((name) => launch(scenario.file, [name, redis.url, JSON.stringify(scenario.settings)])));
+  const contenders = await Promise.all(
+    names.map((name) => launch(scenario.file, [name, redis.url, JSON.stringify(scenario.settings)])),
+  );
   const samples = Object.fromEntries(names.map((name) => [name, []]));
   for (let round = 0; round < WARM_UP_ROUNDS + rounds; round++) {
     // Each round starts with another contender, so that none always follows the same one.
@@ -33,8 +42,26 @@ async function measure(scenario, redis) {
 }
 
 async function describeMachine(redis) {
-  const version = (name) => `${name} ${JSON.parse(fs.readFileSync(require.resolve.paths(name).map((root) => path.join(root, name, 'package.json')).find(fs.existsSync))).version}`;
-  const peers = ['@nestjs/core', 'ioredis', 'rate-limiter-flexible', '@nestjs/throttler', '@nest-lab/throttler-storage-redis', 'fast-jwt', 'jose'];
+  const version = (name) =>
+    `${name} ${
+      JSON.parse(
+        fs.readFileSync(
+          require.resolve
+            .paths(name)
+            .map((root) => path.join(root, name, 'package.json'))
+            .find(fs.existsSync),
+        ),
+      ).version
+    }`;
+  const peers = [
+    '@nestjs/core',
+    'ioredis',
+    'rate-limiter-flexible',
+    '@nestjs/throttler',
+    '@nest-lab/throttler-storage-redis',
+    'fast-jwt',
+    'jose',
+  ];
   const [, redisVersion] = /redis_version:(\S+)/.exec(await redis.call('INFO', 'server'));
   return `${rounds} rounds on ${os.availableParallelism()} cores of ${os.cpus()[0].model.trim()}, Node ${process.versions.node}, Redis ${redisVersion}, ${peers.map(version).join(', ')}.`;
 }
@@ -55,7 +82,8 @@ async function main() {
       console.error(`${scenario.title}...`);
       report.results.push(await measure(scenario, redis));
     }
-    if (!flags.only || flags.only === 'keys') Object.assign(report, { bytes: await bytesPerKey(redis), costs: await costByKeyCount(redis, rounds) });
+    if (!flags.only || flags.only === 'keys')
+      Object.assign(report, { bytes: await bytesPerKey(redis), costs: await costByKeyCount(redis, rounds) });
     const text = `${await describeMachine(redis)}\n\n${tables(report)}`;
     console.log(text);
     if (flags.write) writeDocs(text, report);

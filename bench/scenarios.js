@@ -9,7 +9,11 @@ const THROTTLER = bothWays('throttler-storage-redis');
 const LIMITERS = [...bothWays('rate-limiter-flexible'), ...THROTTLER];
 
 const pemPair = (type, options) =>
-  generateKeyPairSync(type, { ...options, privateKeyEncoding: { type: 'pkcs8', format: 'pem' }, publicKeyEncoding: { type: 'spki', format: 'pem' } });
+  generateKeyPairSync(type, {
+    ...options,
+    privateKeyEncoding: { type: 'pkcs8', format: 'pem' },
+    publicKeyEncoding: { type: 'spki', format: 'pem' },
+  });
 const [caller, receiver, signer] = ['x25519', 'x25519', 'ed25519'].map((type) => pemPair(type));
 const sealer = pemPair('rsa', { modulusLength: 2048 });
 const secret = randomUUID();
@@ -40,23 +44,46 @@ function http(title, settings, count, tokensFor, comparisons) {
 }
 
 function pairwise(title, adapter, count, [overGlued, overBare] = []) {
-  const tokensFor = (name) => (name.includes('HS256') ? tokens(count, undefined, { secret }) : tokens(count, caller.privateKey, { publicKey: receiver.publicKey }));
-  return http(title, { adapter, privateKey: receiver.privateKey, publicKey: caller.publicKey, secret }, count, tokensFor, [
-    [`${title}, against the glued stack`, 'ours', bothWays('fast-jwt HS256 + SET NX + throttler'), overGlued],
-    [`${title}, against no guards`, 'ours', ['no guards'], overBare],
-  ]);
+  const tokensFor = (name) =>
+    name.includes('HS256')
+      ? tokens(count, undefined, { secret })
+      : tokens(count, caller.privateKey, { publicKey: receiver.publicKey });
+  return http(
+    title,
+    { adapter, privateKey: receiver.privateKey, publicKey: caller.publicKey, secret },
+    count,
+    tokensFor,
+    [
+      [
+        `${title}, against the glued stack`,
+        'ours',
+        bothWays('fast-jwt HS256 + SET NX + throttler'),
+        overGlued,
+      ],
+      [`${title}, against no guards`, 'ours', ['no guards'], overBare],
+    ],
+  );
 }
 
 function signed(title, adapter, count, target) {
   const peers = bothWays('fast-jwt EdDSA + SET NX + throttler', 'jose + SET NX + throttler');
-  return http(title, { adapter, publicKey: signer.publicKey }, count, () => tokens(count, signer.privateKey, {}), [
-    [`${title}, against the glued stack`, 'ours', peers, target],
-  ]);
+  return http(
+    title,
+    { adapter, publicKey: signer.publicKey },
+    count,
+    () => tokens(count, signer.privateKey, {}),
+    [[`${title}, against the glued stack`, 'ours', peers, target]],
+  );
 }
 
 const SCENARIOS = [
   limiter('Limiter, 64 in flight', { count: 60_000 }, [
-    ...['gcra', 'fixed-window', 'token-bucket'].map((algorithm) => [`Limiter, ${algorithm}`, `ours ${algorithm}`, LIMITERS, 2.5]),
+    ...['gcra', 'fixed-window', 'token-bucket'].map((algorithm) => [
+      `Limiter, ${algorithm}`,
+      `ours ${algorithm}`,
+      LIMITERS,
+      2.5,
+    ]),
     ['Limiter, sliding-window', 'ours sliding-window', LIMITERS, 2],
   ]),
   // In a window of a second every key is hit in every slice, so its state is as large as it gets.

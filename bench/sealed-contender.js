@@ -13,8 +13,15 @@ async function contender() {
     const key = createPrivateKey(privateKey);
     return [(token) => privateDecrypt(key, Buffer.from(token, 'base64')), 1];
   }
-  const module = SecureSocketModule.forRoot({ privateKey, allowedServices: ['core'], redis: url, rateLimit: { perMinute: 1e8 } });
-  const verifier = (await NestFactory.createApplicationContext(module, { logger: ['error'] })).get(TokenVerifier);
+  const module = SecureSocketModule.forRoot({
+    privateKey,
+    allowedServices: ['core'],
+    redis: url,
+    rateLimit: { perMinute: 1e8 },
+  });
+  const verifier = (await NestFactory.createApplicationContext(module, { logger: ['error'] })).get(
+    TokenVerifier,
+  );
   return [(token) => verifier.verify(token), 64];
 }
 

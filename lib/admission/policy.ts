@@ -1,5 +1,6 @@
 import type { Budget } from '../limits/budget';
 import type { LimitsResolver } from '../limits/limit';
+import { rememberingRecent } from '../limits/recent-limits';
 import { invalid, quote, serviceName } from '../options/readers';
 import type { Settings } from '../options/settings';
 import { keyPart } from '../stores/key-layout';
@@ -17,7 +18,8 @@ import {
 /** Limits that depend on the request. */
 export interface Plan {
   readonly parts: readonly unknown[];
-  readonly scope: string;
+  /** Compiles the parts, once each function among them has been replaced by its result. */
+  readonly compile: (limits: unknown) => readonly Budget[];
 }
 
 /** What the guards and decorators of one route add up to. */
@@ -100,7 +102,10 @@ function readLimits({ name, levels }: Route, settings: Settings): Policy['limits
     scope,
     path,
   );
-  return parts.some(isResolver) ? { parts, scope } : fixed;
+  if (!parts.some(isResolver)) return fixed;
+  const compile = (chosen: unknown): readonly Budget[] =>
+    settings.limits.compile(chosen, scope, `The function in ${path}`);
+  return { parts, compile: rememberingRecent(compile) };
 }
 
 function chargeAtCheck(chain: readonly object[]): number {

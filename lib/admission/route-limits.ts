@@ -35,11 +35,11 @@ export class RouteLimits {
     );
   }
 
-  private async choose({ parts, scope }: Plan, visit: Visit, context: ExecutionContext): Promise<Line[]> {
+  private async choose({ parts, compile }: Plan, visit: Visit, context: ExecutionContext): Promise<Line[]> {
     const chosen: unknown[] = [];
     for (const part of parts) chosen.push(isResolver(part) ? await part(context) : part);
-    const path = `The function in @RateLimit on ${visit.policy.route}: limit`;
-    return this.ask(this.settings.limits.compile(chosen.flat(), scope, path), visit, context);
+
+    return this.ask(compile(chosen.flat()), visit, context);
   }
 
   private async ask(budgets: readonly Budget[], visit: Visit, context: ExecutionContext): Promise<Line[]> {

@@ -4,6 +4,7 @@ import type { Refusal } from '../refusal';
 import type { Token } from '../tokens/token';
 import type { Exchange } from '../transports/exchange';
 import { callOf, exchangeOf } from '../transports/transports';
+import { attachment } from './attachment';
 import type { Policy } from './policy';
 
 /** One token. It may cover many handlers: the resolvers of a request, the messages of a connection. */
@@ -42,8 +43,8 @@ export class Visit {
   }
 }
 
-export const sessions = new WeakMap<object, Session>();
-const visits = new WeakMap<object, Visit>();
+export const sessions = attachment<Session>();
+const visits = attachment<Visit>();
 
 export function findVisit(context: ArgumentsHost): Visit | undefined {
   return visits.get(callOf(context));

@@ -8,6 +8,7 @@ import type { Decision } from './decision';
 import type { Ledger } from './ledger';
 import type { Limits } from './limit';
 import { type Line, toDecision } from './outcome';
+import { rememberingRecent } from './recent-limits';
 import { WaitingRoom } from './waiting-room';
 
 /** Keeps one `consumeMany` well under the number of calls that may wait for Redis. */
@@ -26,12 +27,14 @@ const waitOptions = fields({ cost: later, timeout, signal: later });
 export class RateLimiter {
   private readonly settings: Settings;
   private readonly ledger: Ledger;
+  private readonly compile: (limit: unknown) => readonly Budget[];
   private readonly waitingRoom = new WaitingRoom();
 
   /** @internal */
   constructor(settings: Settings, ledger: Ledger) {
     this.settings = settings;
     this.ledger = ledger;
+    this.compile = rememberingRecent((limit) => settings.limits.compile(limit, DIRECT_SCOPE, 'limit'));
   }
 
   /** Spends the cost (default 1) from all the limits, or from none. A refusal is a result, not an error. */
@@ -123,9 +126,7 @@ export class RateLimiter {
   }
 
   private budgets(key: string, limit: Limits | undefined): readonly Budget[] {
-    return limit === undefined
-      ? this.settings.budgetsOf(key)
-      : this.settings.limits.compile(limit, DIRECT_SCOPE, 'limit');
+    return limit === undefined ? this.settings.budgetsOf(key) : this.compile(limit);
   }
 
   private lines(key: string, limit: Limits | undefined, cost: unknown): Line[] {

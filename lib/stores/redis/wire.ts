@@ -1,6 +1,6 @@
 // The input and the reply of the script. `lua/request.lua` describes both.
 import { ALGORITHMS } from '../algorithms';
-import type { Meter, Operation, Reading, Rule, StoreCall, StoreReply } from '../store';
+import type { Meter, Operation, Reading, StoreCall, StoreReply } from '../store';
 
 const OPERATIONS: Record<Operation, number> = {
   consume: 1,
@@ -43,11 +43,24 @@ export interface ScriptOutput {
   readonly replies: readonly (StoreReply | undefined)[];
 }
 
-function encodeRule({ rule, blockKey }: Meter): string {
+function encodeMeter({ rule, blockKey, amount, receipt }: Meter): string {
   const { algorithm, rate, windowMs, capacity, aligned, blockMs, dryRun } = rule;
   const { family, fractional } = ALGORITHMS[algorithm];
-  const shared = blockKey !== undefined;
-  return `["${algorithm}","${family}",${fractional},${rate},${windowMs},${capacity},${aligned},${blockMs},${dryRun},${shared}]`;
+  const kind = `"${blockKey === undefined ? family : 'shared'}","${algorithm}",${fractional}`;
+  const rest = receipt ? `,${receipt.at},${receipt.used}` : '';
+  return `[${kind},${rate},${windowMs},${capacity},${aligned},${blockMs},${dryRun},${amount}${rest}]`;
+}
+
+/** Rounded up to a second, so that tokens of the same age make one run. */
+const ttlOf = ({ claim }: StoreCall): number => (claim ? Math.ceil(claim.ttlMs / 1000) * 1000 : 0);
+
+function differOnlyInKeys(a: StoreCall, b: StoreCall): boolean {
+  if (a.operation !== b.operation || a.meters.length !== b.meters.length) return false;
+  if (ttlOf(a) !== ttlOf(b) || a.claim?.issuedAt !== b.claim?.issuedAt) return false;
+  return a.meters.every(({ rule, amount, receipt }, i) => {
+    const other = b.meters[i]!;
+    return rule === other.rule && amount === other.amount && receipt === other.receipt;
+  });
 }
 
 function encodeEpoch(epoch: EpochCheck | undefined): string {
@@ -59,31 +72,24 @@ function encodeEpoch(epoch: EpochCheck | undefined): string {
 /** The arguments of EVALSHA. */
 export function encode(sha: string, { calls, now, notAfter, epoch }: ScriptInput): (string | number)[] {
   const args: (string | number)[] = epoch ? [sha, 0, epoch.key] : [sha, 0];
-  const ruleNumbers = new Map<Rule, number>();
-  const rules: string[] = [];
-  const numbers: number[] = [];
-
-  for (const { operation, claim, meters } of calls) {
-    numbers.push(OPERATIONS[operation]);
-    if (claim) {
-      args.push(claim.key);
-      numbers.push(claim.ttlMs, claim.issuedAt, meters.length);
-    } else {
-      numbers.push(0, meters.length);
+  let request = `[${notAfter},${now ?? null},${encodeEpoch(epoch)}`;
+  let runLength = 0;
+  calls.forEach((call, i) => {
+    const { operation, claim, meters } = call;
+    if (claim) args.push(claim.key);
+    for (const { key, blockKey } of meters) {
+      args.push(key);
+      if (blockKey !== undefined) args.push(blockKey);
     }
-    for (const meter of meters) {
-      let number = ruleNumbers.get(meter.rule);
-      if (number === undefined) ruleNumbers.set(meter.rule, (number = rules.push(encodeRule(meter))));
-      numbers.push(number, meter.amount);
-      if (operation === 'refund') numbers.push(meter.receipt?.at ?? -1, meter.receipt?.used ?? 0);
-      args.push(meter.key);
-      if (meter.blockKey !== undefined) args.push(meter.blockKey);
-    }
-  }
+    runLength++;
+    const following = calls[i + 1];
+    if (following && differOnlyInKeys(call, following)) return;
+    const head = `${runLength},${OPERATIONS[operation]},${ttlOf(call)},${claim?.issuedAt ?? 0}`;
+    request += `,[${head},[${meters.map(encodeMeter).join()}]]`;
+    runLength = 0;
+  });
   args[1] = args.length - 2;
-  args.push(
-    `[${notAfter},${now ?? null},${encodeEpoch(epoch)},[${rules.join()}],${JSON.stringify(numbers)}]`,
-  );
+  args.push(`${request}]`);
   return args;
 }
 
@@ -110,7 +116,7 @@ export function decode(bytes: Buffer, { calls, now: appTime }: ScriptInput): Scr
   const epochFloor = next();
   const now = appTime ?? Math.floor(serverTime);
   const replies = (inTime ? calls : []).map(({ operation, meters }): StoreReply | undefined => {
-    const verdict = VERDICTS[next()];
+    const verdict = VERDICTS[view.getUint8(offset++)];
     if (verdict !== 'allowed' && verdict !== 'limited')
       return verdict && { verdict, granted: 0, now, readings: [] };
     const granted = operation === 'consumeAtMost' ? next() : 0;

@@ -14,7 +14,8 @@ function families.drip()
       end
       blockedUntil, debt, at = unpack('<ddd', value)
       if now > at then
-        debt, at = max(0, debt - (now - at) * rule.rate), now
+        debt, at = debt - (now - at) * rule.rate, now
+        debt = debt > 0 and debt or 0
       end
     end
     return { used = debt / rule.window, blockedUntil = blockedUntil, debt = debt, at = at, ttl = false }

@@ -23,7 +23,7 @@ local function checkEpoch(key, epoch)
   end
 
   if refresh or lostBefore ~= storedFloor then
-    call('SET', key, pack('<dd', id, lostBefore), 'PX', 86400000)
+    call('PSETEX', key, '86400000', pack('<dd', id, lostBefore))
   end
   return id, lostBefore, server
 end

@@ -1,47 +1,66 @@
 -- sliding-window and sliding-log: hits, merged by slice of time, each counted for one window.
 -- Value: blocked until, total, then 16 bytes for each entry, oldest first: time of its latest hit, count.
+--
+-- Lua hashes every new string, so a long one is not cut or joined until it is saved. The state is the newest
+-- entry (.at and .count, which is 0 if there is none), and the older ones where they lie in .text: from the
+-- position .first up to, but not including, .stop.
 
 function families.log()
   local gauge = {}
+
+  local function load(state, text, first)
+    state.text, state.first, state.stop = text, first, #text - 15
+    if first <= state.stop then
+      state.at, state.count = unpack('<dd', text, state.stop)
+    else
+      state.used, state.count, state.stop = 0, 0, first
+    end
+    return state
+  end
+
+  local function joined(head, state)
+    local newest = state.count > 0 and pack('<dd', state.at, state.count) or ''
+    return head .. sub(state.text, state.first, state.stop - 1) .. newest
+  end
 
   local function slice(rule, at)
     return floor(at / (rule.algorithm == 'sliding-log' and 1 or rule.window / 60))
   end
 
   function gauge.open(rule, value)
-    if not value then
-      return { used = 0, blockedUntil = 0, entries = '', ttl = false }
-    end
-    local length = #value
-    if length == 0 or length % 16 ~= 0 then
-      return nil
-    end
-    local blockedUntil, total, first = unpack('<dd', value)
-    while first < length do
-      local at, count = unpack('<dd', value, first)
-      if at + rule.window > now then
-        break
+    local blockedUntil, total, first = 0, 0, 1
+    if value then
+      if #value == 0 or #value % 16 ~= 0 then
+        return nil
       end
-      total, first = total - count, first + 16
+      blockedUntil, total, first = unpack('<dd', value)
+      while first < #value do
+        local at, count = unpack('<dd', value, first)
+        if at + rule.window > now then
+          break
+        end
+        total, first = total - count, first + 16
+      end
     end
-    return { used = first < length and total or 0, blockedUntil = blockedUntil, entries = sub(value, first), ttl = false }
+    local state = { used = total, blockedUntil = blockedUntil, ttl = false, at = 0, count = 0, text = '', first = 0, stop = 0 }
+    return load(state, value or '', first)
   end
 
   function gauge.add(state, rule, amount)
-    local entries = state.entries
     state.used = state.used + amount
-    if entries ~= '' then
-      local at, count = unpack('<dd', entries, #entries - 15)
-      if slice(rule, at) >= slice(rule, now) then
-        state.entries = sub(entries, 1, -17) .. pack('<dd', max(at, now), count + amount)
+    if state.count > 0 then
+      if state.at >= now or slice(rule, state.at) == slice(rule, now) then
+        state.at, state.count = state.at > now and state.at or now, state.count + amount
         return
       end
+      -- An entry from an earlier slice has not changed in this batch, so it is still in the text.
+      state.stop = state.stop + 16
     end
-    state.entries = entries .. pack('<dd', now, amount)
+    state.at, state.count = now, amount
   end
 
   function gauge.refund(state, rule, amount, chargedAt)
-    local entries = state.entries
+    local entries = joined('', state)
     local untouched, kept = #entries, ''
     for position = #entries - 15, 1, -16 do
       local at, count = unpack('<dd', entries, position)
@@ -56,26 +75,30 @@ function families.log()
         untouched = position - 1
       end
     end
-    state.entries = sub(entries, 1, untouched) .. kept
+    load(state, sub(entries, 1, untouched) .. kept, 1)
   end
 
   function gauge.waitUntil(state, rule, level)
-    local entries, left = state.entries, state.used
-    if left <= level or entries == '' then
+    local left = state.used
+    if left <= level then
       return 0
-    end
-    local last = #entries - 15
-    for position = level > 0 and 1 or last, last, 16 do
-      local at, count = unpack('<dd', entries, position)
-      left = left - count
-      if left <= level or position == last then
-        return at + rule.window - now
+    elseif level > 0 then
+      for position = state.first, state.stop - 1, 16 do
+        local at, count = unpack('<dd', state.text, position)
+        left = left - count
+        if left <= level then
+          return at + rule.window - now
+        end
       end
     end
+    return state.at + rule.window - now
   end
 
   function gauge.save(state)
-    return pack('<dd', state.blockedUntil, state.used) .. state.entries
+    if state.count > 0 and state.first == state.stop then
+      return pack('<dddd', state.blockedUntil, state.used, state.at, state.count)
+    end
+    return joined(pack('<dd', state.blockedUntil, state.used), state)
   end
 
   return gauge

@@ -1,61 +1,74 @@
 -- Walks through the calls of the batch, in order, and builds the reply.
 
-local nextKey, epochId, lostBefore, server = 1, 0, 0, ''
+local keys, nextKey, epochId, lostBefore, server = KEYS, 1, 0, 0, ''
 if request[3] ~= cjson.null then
-  epochId, lostBefore, server = checkEpoch(KEYS[1], request[3])
+  epochId, lostBefore, server = checkEpoch(keys[1], request[3])
   nextKey = 2
 end
 
-local reply, replyCount = { pack('<dddd', serverTime, 1, epochId, lostBefore) }, 1
-local keys, calls, position = KEYS, request[5], 1
-local meters = {} -- its tables are reused from call to call
-local packedVerdicts = {}
+local gauges = {}
+local function toMeter(fields)
+  local family = fields[1]
+  gauges[family] = gauges[family] or families[family]()
+  return {
+    gauge = gauges[family],
+    algorithm = fields[2],
+    fractional = fields[3],
+    rate = fields[4] > 0 and fields[4] or 1, -- a limit of 0 has no capacity, but a debt charged to it must end
+    window = fields[5],
+    capacity = fields[6],
+    aligned = fields[7],
+    block = fields[8],
+    dryRun = fields[9],
+    amount = fields[10],
+    chargedAt = fields[11],
+    usedThen = fields[12],
+    blockKey = family == 'shared',
+    key = false,
+    state = false,
+    retry = 0,
+  }
+end
 
-while calls[position] do
-  local operation, claimTtl = calls[position], calls[position + 1]
-  local claimKey, issuedAt
-  if claimTtl > 0 then
-    claimKey, issuedAt = keys[nextKey], calls[position + 2]
-    nextKey, position = nextKey + 1, position + 1
+local reply, length = { pack('<dddd', serverTime, 1, epochId, lostBefore) }, 1
+local VERDICT_BYTES = { '\1', '\2', '\3', '\4', '\5' }
+
+for r = 4, #request do
+  local run = request[r]
+  local operation, meters = run[2], run[5]
+  local claimTtl = run[3] > 0 and format('%d', run[3] + expirySlack)
+  local forgotten = claimTtl and operation == CONSUME and lostBefore > 0 and run[4] <= lostBefore
+  for i = 1, #meters do
+    meters[i] = toMeter(meters[i])
   end
-  local count = calls[position + 2]
-  position = position + 3
 
-  for i = 1, count do
-    local meter = meters[i] or { rule = false, amount = 0, key = '', state = false, retry = 0 }
-    local rule = rules[calls[position]]
-    meters[i], meter.rule, meter.amount, meter.key = meter, rule, calls[position + 1], keys[nextKey]
-    nextKey, position = nextKey + 1, position + 2
-    if rule.shared then
-      meter.blockKey, nextKey = keys[nextKey], nextKey + 1
-    end
-    if operation == REFUND then
-      meter.chargedAt, meter.usedThen = calls[position] >= 0 and calls[position], calls[position + 1]
-      position = position + 2
-    end
-  end
-
-  local forgotten = claimKey and operation == CONSUME and lostBefore > 0 and issuedAt <= lostBefore
-  local verdict = forgotten and FORGOTTEN or judge(operation, meters, count, claimKey, claimTtl)
-  packedVerdicts[verdict] = packedVerdicts[verdict] or pack('<d', verdict)
-  replyCount = replyCount + 1
-  reply[replyCount] = packedVerdicts[verdict]
-
-  if verdict <= LIMITED then
-    local granted
-    if operation == CONSUME_AT_MOST then
-      granted = verdict == ALLOWED and largestGrant(meters, count) or 0
-      replyCount = replyCount + 1
-      reply[replyCount] = pack('<d', granted)
-    end
-    for i = 1, count do
+  for _ = 1, run[1] do
+    local claimKey = claimTtl and keys[nextKey]
+    nextKey = claimKey and nextKey + 1 or nextKey
+    for i = 1, #meters do
       local meter = meters[i]
-      replyCount = replyCount + 1
-      reply[replyCount] = close(meter, apply(meter, operation, verdict == ALLOWED, granted or meter.amount))
+      meter.key, nextKey = keys[nextKey], nextKey + 1
+      if meter.blockKey then
+        meter.blockKey, nextKey = keys[nextKey], nextKey + 1
+      end
+    end
+
+    local verdict = forgotten and FORGOTTEN or judge(operation, meters, claimKey, claimTtl)
+    reply[length + 1], length = VERDICT_BYTES[verdict], length + 1
+    if verdict <= LIMITED then
+      local granted = operation == CONSUME_AT_MOST and (verdict == ALLOWED and largestGrant(meters) or 0)
+      if granted then
+        reply[length + 1], length = pack('<d', granted), length + 1
+      end
+      for i = 1, #meters do
+        local meter = meters[i]
+        reply[length + i] = close(meter, apply(meter, operation, verdict == ALLOWED, granted or meter.amount))
+      end
+      length = length + #meters
     end
   end
 end
 
 writeStates()
-reply[replyCount + 1] = server
+reply[length + 1] = server
 return table.concat(reply)

@@ -24,7 +24,7 @@ function families.shared()
   end
 
   function gauge.save(state)
-    return string.format('%.17g', seconds + state.debt / state.rate / 1000)
+    return format('%.17g', seconds + state.debt / state.rate / 1000)
   end
 
   return gauge

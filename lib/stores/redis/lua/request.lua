@@ -2,18 +2,18 @@
 -- wire.ts writes its input and reads its reply.
 --
 -- KEYS     the epoch marker if the batch has one; then, for each call, its claim and its meters' keys
--- ARGV[1]  JSON: [not after, the app's clock or null, epoch or null, rules, calls]
+-- ARGV[1]  JSON: [not after, the app's clock or null, epoch or null, run, run, ...]
 --            epoch  [known id, known floor, floor after a loss, highest credible floor, refresh, known servers]
---            rule   [algorithm, family, fractional, rate, window, capacity, aligned, block, dry run, shared]
---            calls  flat: operation, claim ttl or 0, [issued at], meter count, then for each meter:
---                   rule number, amount, and for a refund its receipt's time (or -1) and level
+--            run    calls that differ only in their keys: [how many, operation, claim ttl or 0, issued at, meters]
+--            meter  [family, algorithm, fractional, rate, window, capacity, aligned, block, dry run, amount],
+--                   then, if it has a receipt, its time and level
 -- Reply    little-endian doubles: Redis's time, whether in time, epoch id, epoch floor; for each call its
---          verdict, and unless that is about the claim or the keys, the grant of consumeAtMost and for each
+--          verdict (one byte), and unless that is about the claim or the keys, the grant of consumeAtMost and for each
 --          meter: used, blocked for, retry after (-1 for never), reset after, more after. Last, the server's run id.
 --          Doubles, because Redis truncates returned numbers and tostring keeps only 14 digits.
 
 local floor, ceil, min, max = math.floor, math.ceil, math.min, math.max
-local pack, unpack, sub = struct.pack, struct.unpack, string.sub
+local pack, unpack, sub, format = struct.pack, struct.unpack, string.sub, string.format
 local call, try = redis.call, redis.pcall
 
 local request = cjson.decode(ARGV[1])

@@ -1,23 +1,5 @@
 -- Reads each key once for the whole batch, and writes each changed key once at the end.
 
-local gauges, rules = {}, {}
-for i, fields in ipairs(request[4]) do
-  local family = fields[10] and 'shared' or fields[2]
-  gauges[family] = gauges[family] or families[family]()
-  rules[i] = {
-    algorithm = fields[1],
-    gauge = gauges[family],
-    fractional = fields[3],
-    rate = max(fields[4], 1), -- a limit of 0 has no capacity, but a debt charged to it must still end
-    window = fields[5],
-    capacity = fields[6],
-    aligned = fields[7],
-    block = fields[8],
-    dryRun = fields[9],
-    shared = fields[10],
-  }
-end
-
 local states, changed, changedCount = {}, {}, 0
 
 -- Returns nil if the key holds something that is not ours. With `blank`, starts from nothing.
@@ -50,7 +32,8 @@ end
 
 local function write(key, value, ttl)
   if ttl > 0 then
-    call('SET', key, value, 'PX', min(ttl + expirySlack, 1e15))
+    -- Redis's own conversion of a number takes as long as a GET.
+    call('PSETEX', key, format('%d', ttl < 1e15 and ttl + expirySlack or 1e15), value)
   else
     call('DEL', key)
   end
