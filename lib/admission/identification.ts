@@ -78,10 +78,9 @@ export class Identification {
 
   private read(text: unknown, exchange: Exchange): Token | Refusal | Promise<Token | Refusal> {
     const token = this.reader.read(text);
-    // A sealed token, the only kind that takes a promise, has no binding and cannot be required to.
-    return token instanceof Promise || token instanceof Refusal
-      ? token
-      : (this.checkBinding(token, exchange) ?? token);
+    const bind = (read: Token | Refusal): Token | Refusal =>
+      read instanceof Refusal ? read : (this.checkBinding(read, exchange) ?? read);
+    return token instanceof Promise ? token.then(bind) : bind(token);
   }
 
   private checkBinding({ binding, service }: Token, exchange: Exchange): Refusal | undefined {

@@ -2,7 +2,7 @@ import { text as readAll } from 'node:stream/consumers';
 import { printable } from '../options/readers';
 import { Settings } from '../options/settings';
 import { Refusal } from '../refusal';
-import { type Claims, peekClaims } from '../tokens/jwt';
+import { type Claims, parseJwt } from '../tokens/jwt';
 import { TokenReader } from '../tokens/token-reader';
 import { type Command, FAILED, type Flags, OK, readKeys } from './command';
 
@@ -16,21 +16,22 @@ const MEANINGS = {
   htm: 'bound to',
 };
 
-function explain(text: string, claims: Claims | undefined): string[] {
-  if (!claims) {
+function explain(text: string): string[] {
+ const jwt = parseJwt(text);
+ if (!jwt) {
     const sealed = /^[A-Za-z\d+/]{340,}={0,2}$/.test(text);
     return sealed
       ? [`Looks like a sealed token, for an RSA key of ${Buffer.from(text, 'base64').length * 8} bits.`]
       : [];
   }
-  const header = Buffer.from(text.slice(0, text.indexOf('.')), 'base64url').toString();
+  const { header, claims } = jwt;
   const lines = Object.entries(MEANINGS).flatMap(([claim, meaning]) => {
     const value = claims[claim];
     const age = typeof value === 'number' ? Math.round(Date.now() / 1000 - value) : undefined;
     const when = age === undefined ? '' : age >= 0 ? ` (${age} s ago)` : ` (in ${-age} s)`;
     return value === undefined ? [] : `  ${claim}  ${meaning.padEnd(10)}  ${JSON.stringify(value)}${when}`;
   });
-  return [`A JWT with the header ${header}. It claims:`, ...lines];
+  return [`A JWT with the header ${JSON.stringify(header)}. It claims:`, ...lines];
 }
 
 /** A receiver that holds these keys. Names that are not given are taken from the token. */
@@ -71,12 +72,11 @@ export const inspect: Command = {
     const text = (argument === '-' ? await readAll(process.stdin) : argument)
       .trim()
       .replace(/^bearer +/i, '');
-    const claims = peekClaims(text);
-    const explanation = explain(text, claims);
+    const explanation = explain(text);
     if (explanation.length === 0) throw new Error('This is neither a JWT nor a sealed token.');
     for (const line of explanation) console.log(printable(line));
 
-    const receiver = receiverFor(flags, claims);
+    const receiver = receiverFor(flags, parseJwt(text)?.claims);
     if (!receiver) {
       console.log('None of this is verified. Give a key to check it.');
       return OK;

@@ -1,88 +1,87 @@
-import { type Algorithm, createSigner, createVerifier } from 'fast-jwt';
 import type { KeyObject } from 'node:crypto';
 import { isRecord, quote } from '../options/readers';
 import { invalidToken, type Refusal } from '../refusal';
+import { JwsKey } from './jws';
 import type { Token, TokenFormat } from './token';
-
-const ALGORITHMS: Record<string, Algorithm> = {
-  secret: 'HS256',
-  ed25519: 'EdDSA',
-  ec: 'ES256',
-  rsa: 'RS256',
-};
 
 export type Claims = Record<string, unknown>;
 
 /** One of a caller's keys. */
 export interface JwtKey {
   readonly format: TokenFormat;
-  /** Whether the token is signed by this key, with this key's one algorithm. */
-  readonly signed: (token: string) => boolean;
+  readonly jws: JwsKey;
 }
 
-export const canSign = (key: KeyObject): boolean => key.asymmetricKeyType !== 'x25519';
-
-function prepare(key: KeyObject): { key: string | Buffer; algorithm: Algorithm } {
-  const algorithm = ALGORITHMS[key.asymmetricKeyType ?? 'secret']!;
-  if (key.type === 'secret') return { key: key.export(), algorithm };
-  return { key: key.export({ type: key.type === 'public' ? 'spki' : 'pkcs8', format: 'pem' }), algorithm };
+/** A JWT as the sender wrote it. Nothing about it is verified. */
+export interface UnverifiedJwt {
+  readonly header: Claims;
+  readonly claims: Claims;
+  readonly signed: string;
+  readonly signature: string;
 }
 
-export function jwtSigner(key: KeyObject): (claims: Claims) => string {
-  return createSigner(prepare(key));
-}
+const encode = (part: Claims): string => Buffer.from(JSON.stringify(part)).toString('base64url');
 
-export function jwtKey(keyObject: KeyObject, format: TokenFormat): JwtKey {
-  const { key, algorithm } = prepare(keyObject);
-  // Times are checked with the other formats', by the module's clock.
-  const verify = createVerifier({
-    key,
-    algorithms: [algorithm],
-    ignoreExpiration: true,
-    ignoreNotBefore: true,
-  });
-  return {
-    format,
-    signed(token) {
-      try {
-        verify(token);
-        return true;
-      } catch {
-        return false;
-      }
-    },
-  };
-}
-
-/** The claims as the sender wrote them. Nothing about them is verified. */
-export function peekClaims(token: string): Claims | undefined {
-  const payload = /^[\w-]+\.([\w-]+)\.[\w-]*$/.exec(token)?.[1];
+function decode(part: string): Claims | undefined {
   try {
-    const claims: unknown = payload && JSON.parse(Buffer.from(payload, 'base64url').toString());
-    return isRecord(claims) ? claims : undefined;
+    const value: unknown = JSON.parse(Buffer.from(part, 'base64url').toString());
+    return isRecord(value) ? value : undefined;
   } catch {
     return undefined;
   }
 }
 
-const isTime = (value: unknown): value is number => Number.isFinite(value);
+/** Nearly every token has the same header as the one before it. */
+let lastHeader = { text: '', decoded: decode('') };
+
+export function parseJwt(text: string): UnverifiedJwt | undefined {
+  const [, signed, headerText, payload, signature] = /^(([\w-]+)\.([\w-]+))\.([\w-]*)$/.exec(text) ?? [];
+  if (signed === undefined) return undefined;
+  if (headerText !== lastHeader.text) lastHeader = { text: headerText!, decoded: decode(headerText!) };
+  const claims = decode(payload!);
+  return lastHeader.decoded && claims && { header: lastHeader.decoded, claims, signed, signature: signature! };
+}
+
+export function jwtSigner(key: KeyObject): (claims: Claims) => string {
+  const jws = new JwsKey(key);
+  const header = encode({ alg: jws.alg, typ: 'JWT' });
+  return (claims) => {
+    const signed = `${header}.${encode(claims)}`;
+    return `${signed}.${jws.sign(signed)}`;
+  };
+}
 
 export function readJwt(
   text: string,
   audience: string | undefined,
   keysByIssuer: ReadonlyMap<string, readonly JwtKey[]>,
-): Token | Refusal {
-  const claims = peekClaims(text);
-  if (!claims) return invalidToken('it is not a well-formed JWT');
-  const { iss, aud, iat, exp, nbf, jti, htm, pth, bsh } = claims;
+): Token | Refusal | Promise<Token | Refusal> {
+  const jwt = parseJwt(text);
+  if (!jwt) return invalidToken('it is not a well-formed JWT');
+  if (jwt.header.crit !== undefined) return invalidToken('its header has crit, and no extension is understood');
 
   // Not yet verified: `iss` only chooses which keys to try.
+  const { iss } = jwt.claims;
   if (typeof iss !== 'string') return invalidToken('its iss is missing or not text');
   const keys = keysByIssuer.get(iss);
   if (!keys) return invalidToken(`its issuer, ${quote(iss)}, has no key in allowedServices`);
-  const key = keys.find(({ signed }) => signed(text));
-  if (!key) return invalidToken(`its signature or algorithm matches no key of ${quote(iss)}`);
 
+  const tryFrom = (index: number): Token | Refusal | Promise<Token | Refusal> => {
+    const key = keys[index];
+    if (!key) return invalidToken(`its signature or algorithm matches no key of ${quote(iss)}`);
+    const valid = key.jws.alg === jwt.header.alg && key.jws.verify(jwt.signed, jwt.signature);
+    const conclude = (isValid: boolean): ReturnType<typeof tryFrom> =>
+      isValid ? readClaims(jwt.claims, iss, key.format, audience) : tryFrom(index + 1);
+    return typeof valid === 'boolean' ? conclude(valid) : valid.then(conclude);
+  };
+  return tryFrom(0);
+}
+
+const isTime = (value: unknown): value is number => Number.isFinite(value);
+
+/** The signature is good. The times are checked later, with those of the other formats. */
+function readClaims(claims: Claims, service: string, format: TokenFormat, audience: string | undefined): Token | Refusal {
+  const { aud, iat, exp, nbf, jti, htm, pth, bsh } = claims;
   if (Array.isArray(aud) ? !aud.includes(audience) : aud !== audience) {
     return invalidToken('its aud is missing or names another service');
   }
@@ -96,8 +95,8 @@ export function readJwt(
     return invalidToken('its binding needs all of htm, pth and bsh, as text');
   }
   return {
-    service: iss,
-    format: key.format,
+    service,
+    format,
     id: jti,
     issuedAt: iat * 1000,
     notBefore: nbf === undefined ? undefined : nbf * 1000,

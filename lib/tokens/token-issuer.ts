@@ -3,7 +3,8 @@ import { type CallerSettings, readCallerOptions, type TargetSettings } from '../
 import type { CallerOptions } from '../options/options';
 import { invalid, serviceName } from '../options/readers';
 import { bindingOf, type BoundRequest } from './binding';
-import { canSign, jwtSigner } from './jwt';
+import { canSign } from './jws';
+import { jwtSigner } from './jwt';
 import { derivePairwiseKey, isPairwiseKey } from './pairwise';
 import { isSealingKey, seal } from './sealed';
 

@@ -1,10 +1,12 @@
+import type { KeyObject } from 'node:crypto';
 import { invalid, quote } from '../options/readers';
 import type { ServiceSettings, Settings } from '../options/settings';
 import { invalidToken, Refusal } from '../refusal';
-import { type JwtKey, jwtKey, readJwt } from './jwt';
+import { JwsKey } from './jws';
+import { type JwtKey, readJwt } from './jwt';
 import { derivePairwiseKey, isPairwiseKey } from './pairwise';
 import { isSealingKey, SealedReader } from './sealed';
-import type { Token } from './token';
+import type { Token, TokenFormat } from './token';
 
 const MAX_LENGTH = 4096;
 
@@ -38,7 +40,7 @@ export class TokenReader {
     return this.acceptsSealed || this.jwtKeys.size > 0;
   }
 
-  /** Checks the cryptography and the module's allow-list. Only a sealed token takes a promise. */
+  /** Checks the cryptography and the module's allow-list. An HMAC takes no promise. */
   read(text: unknown): Token | Refusal | Promise<Token | Refusal> {
     if (text === undefined || text === null || text === '')
       return new Refusal('missing_token', 'there is no token');
@@ -88,6 +90,10 @@ export class TokenReader {
     });
     return [...fromPublicKeys, ...secrets.map((secret) => jwtKey(secret, 'secret'))];
   }
+}
+
+function jwtKey(key: KeyObject, format: TokenFormat): JwtKey {
+ return { format, jws: new JwsKey(key) };
 }
 
 function stale(reason: string): Refusal {
