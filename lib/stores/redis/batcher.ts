@@ -10,8 +10,6 @@ export const MAX_WAITING_CALLS = 20_000;
 /** Calls share a batch, and with it a deadline, if they have used up the same tenth of their time. */
 const DEADLINE_STEPS = 10;
 
-const SETTLED = Promise.resolve();
-
 interface OpenBatch extends Batch {
   readonly calls: StoreCall[];
   readonly waiters: { resolve(reply: StoreReply): void; reject(error: unknown): void }[];
@@ -28,7 +26,6 @@ export class Batcher {
   private readonly lanes = new Map<number, OpenBatch>();
   private scheduled = false;
   private waiting = 0;
-  private lastWasAlone = false;
   private onIdle: (() => void) | undefined;
 
   constructor(
@@ -69,27 +66,19 @@ export class Batcher {
     return this.waiting === 0 ? Promise.resolve() : new Promise((resolve) => (this.onIdle = resolve));
   }
 
-  /**
-   * Waiting for the end of the turn lets requests from other sockets join in. With calls coming one at a time
-   * there are none, and that wait would be a large part of each, so the batch leaves once the running code is done.
-   */
   private schedule(): void {
     if (this.scheduled) return;
     this.scheduled = true;
-    if (this.waiting === 0 && this.lastWasAlone) void SETTLED.then(() => process.nextTick(this.flush));
-    else setImmediate(this.flush);
+    setImmediate(() => {
+      this.scheduled = false;
+      for (const [lane, batch] of this.lanes) this.send(lane, batch);
+    });
   }
-
-  private readonly flush = (): void => {
-    this.scheduled = false;
-    for (const [lane, batch] of this.lanes) this.send(lane, batch);
-  };
 
   private send(lane: number, batch: OpenBatch): void {
     this.lanes.delete(lane);
     const { waiters } = batch;
     const finish = (): void => {
-      this.lastWasAlone = this.waiting === 1 && waiters.length === 1;
       this.waiting -= waiters.length;
       if (this.waiting === 0) this.onIdle?.();
     };
