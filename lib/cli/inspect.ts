@@ -17,8 +17,8 @@ const MEANINGS = {
 };
 
 function explain(text: string): string[] {
- const jwt = parseJwt(text);
- if (!jwt) {
+  const jwt = parseJwt(text);
+  if (!jwt) {
     const sealed = /^[A-Za-z\d+/]{340,}={0,2}$/.test(text);
     return sealed
       ? [`Looks like a sealed token, for an RSA key of ${Buffer.from(text, 'base64').length * 8} bits.`]

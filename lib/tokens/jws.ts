@@ -35,7 +35,9 @@ export class JwsKey {
     }
     const key = { key: this.key, dsaEncoding: 'ieee-p1363' } as const;
     return new Promise<boolean>((resolve) =>
-      verify(this.digest, Buffer.from(input), key, Buffer.from(signature, 'base64url'), (error, valid) => resolve(!error && valid)),
+      verify(this.digest, Buffer.from(input), key, Buffer.from(signature, 'base64url'), (error, valid) =>
+        resolve(!error && valid),
+      ),
     ).catch(() => false);
   }
 }

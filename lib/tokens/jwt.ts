@@ -39,7 +39,9 @@ export function parseJwt(text: string): UnverifiedJwt | undefined {
   if (signed === undefined) return undefined;
   if (headerText !== lastHeader.text) lastHeader = { text: headerText!, decoded: decode(headerText!) };
   const claims = decode(payload!);
-  return lastHeader.decoded && claims && { header: lastHeader.decoded, claims, signed, signature: signature! };
+  return (
+    lastHeader.decoded && claims && { header: lastHeader.decoded, claims, signed, signature: signature! }
+  );
 }
 
 export function jwtSigner(key: KeyObject): (claims: Claims) => string {
@@ -58,7 +60,8 @@ export function readJwt(
 ): Token | Refusal | Promise<Token | Refusal> {
   const jwt = parseJwt(text);
   if (!jwt) return invalidToken('it is not a well-formed JWT');
-  if (jwt.header.crit !== undefined) return invalidToken('its header has crit, and no extension is understood');
+  if (jwt.header.crit !== undefined)
+    return invalidToken('its header has crit, and no extension is understood');
 
   // Not yet verified: `iss` only chooses which keys to try.
   const { iss } = jwt.claims;
@@ -80,7 +83,12 @@ export function readJwt(
 const isTime = (value: unknown): value is number => Number.isFinite(value);
 
 /** The signature is good. The times are checked later, with those of the other formats. */
-function readClaims(claims: Claims, service: string, format: TokenFormat, audience: string | undefined): Token | Refusal {
+function readClaims(
+  claims: Claims,
+  service: string,
+  format: TokenFormat,
+  audience: string | undefined,
+): Token | Refusal {
   const { aud, iat, exp, nbf, jti, htm, pth, bsh } = claims;
   if (Array.isArray(aud) ? !aud.includes(audience) : aud !== audience) {
     return invalidToken('its aud is missing or names another service');

@@ -93,7 +93,7 @@ export class TokenReader {
 }
 
 function jwtKey(key: KeyObject, format: TokenFormat): JwtKey {
- return { format, jws: new JwsKey(key) };
+  return { format, jws: new JwsKey(key) };
 }
 
 function stale(reason: string): Refusal {
