@@ -59,9 +59,9 @@ function countOverLimit(admissions, losses) {
 }
 
 async function soak(redis, proxy, apps, secret) {
-  const urls = (await Promise.all(apps.map((app) => once(app, 'message')))).flat();
-  const heaps = async () =>
-    (await Promise.all(apps.map((app) => (app.send('heap'), once(app, 'message'))))).flat();
+  const answers = () => Promise.all(apps.map(async (app) => (await once(app, 'message'))[0]));
+  const urls = await answers();
+  const heaps = () => (apps.forEach((app) => app.send('heap')), answers());
   const issuer = new TokenIssuer({ serviceName: 'core', targets: { soak: { secret } } });
   const agent = new http.Agent({ keepAlive: true });
   const endAt = performance.now() + Number(flags.minutes) * 60_000;

@@ -1,0 +1,128 @@
+import { HttpService } from '@nestjs/axios';
+import { NestFactory } from '@nestjs/core';
+import { existsSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import * as api from 'nestjs-secure-socket';
+import * as testing from 'nestjs-secure-socket/testing';
+import request from 'supertest';
+import { atOnce, startApp, startLimiter, STORES, tally, useRedis } from '../support/app';
+import { closeAfter } from '../support/cleanup';
+import { ROOT, runNode } from '../support/files';
+import { ed25519, pem } from '../support/keys';
+import { PAGES, runExample, textOf, typeErrors } from './examples';
+
+const redis = useRedis();
+const { publicKey, privateKey } = ed25519();
+const withEnv = (env) => ({ process: { env } });
+
+async function startReadmeApp(REDIS_URL?) {
+  const { AppModule } = runExample(
+    'README.md',
+    'AppModule',
+    withEnv({ CORE_PUBLIC_KEY: pem(publicKey), REDIS_URL }),
+  );
+  const app = closeAfter(await NestFactory.create(AppModule, { logger: false }));
+  await app.listen(0, '127.0.0.1');
+  return app.getUrl();
+}
+
+it('compiles every example under strict', () => expect(typeErrors()).toBe(''));
+
+it.each(STORES)("runs the README's examples on the %s store", async (store) => {
+  const PAYMENTS_URL = await startReadmeApp(store === 'redis' ? redis.server.url : undefined);
+  const { charge } = runExample(
+    'README.md',
+    'new SecureClient',
+    withEnv({ CORE_PRIVATE_KEY: pem(privateKey), PAYMENTS_URL }),
+  );
+  expect(await (await charge()).json()).toEqual({ chargedFor: 'core' });
+  expect(tally(await atOnce(60, async () => (await charge()).status))).toEqual({ 201: 59, 429: 1 });
+  expect(await redis.server.call('DBSIZE')).toBe(store === 'redis' ? 62 : 0);
+});
+
+it('runs the axios recipe', async () => {
+  const PAYMENTS_URL = await startReadmeApp();
+  const { PaymentsHttpModule } = runExample('docs/calling.md', 'axiosRef', withEnv({ PAYMENTS_URL }));
+  const { app } = await startApp(
+    { serviceName: 'core', privateKey, redis: false },
+    { controllers: [], imports: [PaymentsHttpModule] },
+  );
+  const post = (url) => app.get(HttpService).axiosRef.post(url, {}, { proxy: false, validateStatus: null });
+  for (let i = 0; i < 2; i++) expect((await post('/charges')).data).toEqual({ chargedFor: 'core' });
+  expect((await post(`${PAYMENTS_URL}/charges`)).status).toBe(404);
+});
+
+it('runs the recipes for plans, logins and billing', async () => {
+  const SessionGuard = {
+    canActivate: (context) => (context.getArgByIndex(0).user = context.getArgByIndex(0).query),
+  };
+  const scope = { SessionGuard, isRightPassword: (password) => password === 'right' };
+  const controllers = ['SearchController', 'LoginController', 'CompletionsController'].map(
+    (name) => runExample('docs/limits.md', name, scope)[name],
+  );
+  const { get, result } = await startApp({ redis: false, clock: new testing.ManualClock() }, { controllers });
+  expect(tally(await atOnce(4, () => result('/search?id=1')))).toEqual({ 200: 3, rate_limit_exceeded: 1 });
+  expect(await result('/search?id=1&plan=pro')).toBe(200);
+
+  const login = (password) =>
+    get('/login', undefined, { method: 'POST', body: new URLSearchParams({ password }) });
+  for (let i = 0; i < 6; i++) expect((await login('right')).status).toBe(201);
+  expect(tally(await atOnce(9, async () => (await login('wrong')).status))).toEqual({ 401: 5, 429: 4 });
+  expect((await login('right')).body.retryAfter).toBe(900);
+
+  const complete = () => get('/completions', undefined, { method: 'POST' });
+  expect([(await complete()).status, (await complete()).body.retryAfter]).toEqual([201, 10]);
+});
+
+describe('the example of testing an app', () => {
+  const { ChargesController } = runExample('README.md', 'AppModule', withEnv({}));
+  runExample('docs/guards.md', 'createTestKit', { request, ChargesController });
+});
+
+it('has a test kit whose clock and callers are the ones that the app goes by', async () => {
+  const kit = testing.createTestKit({ callers: ['a', 'b'], headerName: 'Authorization' });
+  const { get } = await startApp(kit.options);
+  const send = (headers) =>
+    get('/whoami', undefined, { headers }).then(({ body }) => body.service ?? body.code);
+  const early = kit.headers();
+  kit.clock.advance('10s');
+  expect(await Promise.all([early, kit.headers(), kit.headers('b'), kit.headers('c')].map(send))).toEqual([
+    'stale_token',
+    'a',
+    'b',
+    'invalid_token',
+  ]);
+});
+
+it('shows the picture that the limiter draws today', async () => {
+  expect((await runNode(['scripts/draw-algorithms.mjs'])).stdout).toBe(textOf('docs/algorithms.svg'));
+});
+
+it('links only to files and headings that exist', () => {
+  const anchorsOf = (page) =>
+    [...textOf(page).matchAll(/^#+ (.*)/gm)].map(([, title]) =>
+      title
+        .toLowerCase()
+        .replace(/[^\w -]/g, '')
+        .replaceAll(' ', '-'),
+    );
+  const broken = PAGES.flatMap((page) =>
+    [...textOf(page).matchAll(/\]\(([^)#]*)#?([^)]*)\)/g)].flatMap(([link, path, anchor]) => {
+      const target = path ? join(dirname(page), path) : page;
+      return existsSync(join(ROOT, target)) && (!anchor || anchorsOf(target).includes(anchor))
+        ? []
+        : `${page} ${link}`;
+    }),
+  );
+  expect(broken).toEqual([]);
+});
+
+it('documents every export and every method of RateLimiter', async () => {
+  const docs = PAGES.map(textOf).join();
+  const { limiter } = await startLimiter({ redis: false });
+  const methods = textOf('dist/cjs/limits/rate-limiter.d.ts').match(/(?<=^ {4})\w+(?=\()/gm);
+  expect(methods.map((name) => typeof limiter[name])).toEqual(Array(10).fill('function'));
+  expect(
+    [...Object.keys(api), ...Object.keys(testing), ...methods].filter((name) => !docs.includes(name)),
+  ).toEqual([]);
+});

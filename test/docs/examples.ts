@@ -1,0 +1,67 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import ts from 'typescript';
+import { ROOT } from '../support/files';
+
+export const PAGES = [
+  'README.md',
+  'SECURITY.md',
+  'CONTRIBUTING.md',
+  ...readdirSync(join(ROOT, 'docs'))
+    .filter((name) => name.endsWith('.md'))
+    .map((name) => `docs/${name}`),
+];
+export const textOf = (page) => readFileSync(join(ROOT, page), 'utf8');
+
+/** What the docs' examples take for granted. The README's stand alone. */
+const PRELUDE = `
+  import { HttpModule, HttpService } from '@nestjs/axios';
+  import { Body, Controller, Get, Injectable, Module, Post, UnauthorizedException, UseGuards } from '@nestjs/common';
+  import type { RmqContext } from '@nestjs/microservices';
+  import { HealthCheckService } from '@nestjs/terminus';
+  import { Test } from '@nestjs/testing';
+  import { RateLimit, RateLimitGuard, SecureClient, SecureSocketHealth, SecureSocketModule, type SecureSocketOptions, TokenIssuer } from 'nestjs-secure-socket';
+  import { io } from 'socket.io-client';
+  declare const request: any, SessionGuard: any, ChargesController: any, isRightPassword: (password: string) => boolean;
+`;
+
+const EXAMPLES = PAGES.flatMap((page) =>
+  [...textOf(page).matchAll(/```ts\n([^]*?)```/g)].map(([, code], i) => ({
+    page,
+    file: join(ROOT, `${page}.${i}.ts`),
+    code: page === 'README.md' ? code : PRELUDE + code,
+  })),
+);
+
+const OPTIONS = {
+  strict: true,
+  module: ts.ModuleKind.Node16,
+  target: ts.ScriptTarget.ES2022,
+  types: ['node', 'jest'],
+  experimentalDecorators: true,
+  emitDecoratorMetadata: true,
+  skipLibCheck: true,
+};
+
+/** Checks every example against the built package's declarations. */
+export function typeErrors() {
+  const host = ts.createCompilerHost(OPTIONS);
+  host.readFile = (file) => EXAMPLES.find((example) => example.file === file)?.code ?? ts.sys.readFile(file);
+  const program = ts.createProgram(
+    EXAMPLES.map(({ file }) => file),
+    OPTIONS,
+    host,
+  );
+  return ts.formatDiagnostics(ts.getPreEmitDiagnostics(program), host);
+}
+
+/** Runs the example of a page that holds `phrase`, and returns what it exports. */
+export function runExample(page, phrase, scope = {}): any {
+  const { code } = EXAMPLES.find((example) => example.page === page && example.code.includes(phrase));
+  const exports = {};
+  const all = { exports, require, ...scope };
+  new Function(...Object.keys(all), ts.transpile(code, { ...OPTIONS, module: ts.ModuleKind.CommonJS }))(
+    ...Object.values(all),
+  );
+  return exports;
+}
