@@ -1,4 +1,5 @@
 import { readFileSync } from 'node:fs';
+import { asUtf8 } from '../tokens/keys';
 
 export type Flags = Record<string, string | undefined>;
 
@@ -43,14 +44,25 @@ function readKeyFile(flags: Flags, name: string): Buffer | undefined {
   return bytes;
 }
 
-export function readKeys(flags: Flags): Record<'privateKey' | 'publicKey' | 'secret', Buffer | undefined> {
+function readSecret(flags: Flags): Buffer | undefined {
+  const bytes = readKeyFile(flags, 'secret');
+  if (!bytes) return undefined;
   // As `$(cat file)` would give it, and without the mark that some editors put first.
-  const secret = readKeyFile(flags, 'secret')
-    ?.toString('latin1')
+  const secret = asUtf8(bytes)
+    .toString('latin1')
     .replace(/^\xef\xbb\xbf|[\r\n]+$/g, '');
+  if (/^[ \t\r\n]|[ \t]$/.test(secret)) {
+    throw new TypeError(
+      '--secret names a file with spaces around the secret, which would become part of it.',
+    );
+  }
+  return Buffer.from(secret, 'latin1');
+}
+
+export function readKeys(flags: Flags): Record<'privateKey' | 'publicKey' | 'secret', Buffer | undefined> {
   return {
     privateKey: readKeyFile(flags, 'key'),
     publicKey: readKeyFile(flags, 'public-key'),
-    secret: secret === undefined ? undefined : Buffer.from(secret, 'latin1'),
+    secret: readSecret(flags),
   };
 }

@@ -55,6 +55,9 @@ export async function prepare(url: URL, init: RequestInit): Promise<Outgoing> {
   };
 }
 
+/** The path and query, as both sent and signed. Versions of `fetch` differ on a bare `?`, which this drops. */
+export const pathOf = ({ url }: Outgoing): string => url.pathname + url.search;
+
 export const isRedirect = ({ status }: Response): boolean => [301, 302, 303, 307, 308].includes(status);
 
 /** The request that a redirect asks for, as `fetch` would make it, provided that it stays under the base URL. */

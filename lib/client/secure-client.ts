@@ -4,7 +4,7 @@ import { readCallerOptions, type TargetSettings } from '../options/caller-settin
 import type { CallerOptions } from '../options/options';
 import { invalid, quote } from '../options/readers';
 import { TokenIssuer } from '../tokens/token-issuer';
-import { isRedirect, type Outgoing, prepare, redirected, resolvePath } from './outgoing';
+import { isRedirect, type Outgoing, pathOf, prepare, redirected, resolvePath } from './outgoing';
 import { retryDelay } from './retry';
 
 const MAX_REDIRECTS = 5;
@@ -43,7 +43,9 @@ export class SecureClient {
 
     for (let retried = 0, redirects = 0; ;) {
       const attempt = await this.sign(target, settings, request, { ...init, signal });
-      const result = await fetch(request.url, attempt).catch((error: Error) => error);
+      const result = await fetch(request.url.origin + pathOf(request), attempt).catch(
+        (error: Error) => error,
+      );
       if (signal.aborted) throw signal.reason;
       const response = result instanceof Response ? result : undefined;
 
@@ -81,9 +83,9 @@ export class SecureClient {
     request: Outgoing,
     init: RequestInit,
   ): Promise<RequestInit> {
-    const { url, method, body, stream } = request;
+    const { method, body, stream } = request;
     const dispatcher = settings.ca?.length ? await this.agentFor(target, settings.ca) : init.dispatcher;
-    const bound = settings.bindRequest ? { method, path: url.pathname + url.search, body } : undefined;
+    const bound = settings.bindRequest ? { method, path: pathOf(request), body } : undefined;
     const token = this.issuer.issue(target, bound);
     const headers = new Headers(request.headers);
     headers.set(settings.headerName, settings.headerName === 'authorization' ? `Bearer ${token}` : token);

@@ -45,7 +45,7 @@ export interface Claim {
  * - `check`: refuse, and block, as `consume` would, but spend nothing.
  * - `peek`: the same, and start no block.
  * - `charge`: spend whether or not it fits.
- * - `refund`: give the amounts back, and release the claim if there is one.
+ * - `refund`: give the amounts back. Undoing a step on Cluster, it also releases the claim.
  * - `reset`, `block`: forget the keys; refuse them for a time.
  */
 export type Operation =

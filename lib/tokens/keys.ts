@@ -11,13 +11,15 @@ import { expected, invalid, isRecord, type Reader } from '../options/readers';
 const MIN_RSA_BITS = 2048;
 const MIN_SECRET_BYTES = 32;
 
+/** Windows PowerShell writes UTF-16 when output is redirected to a file. */
+export function asUtf8(bytes: Uint8Array): Buffer {
+  const buffer = Buffer.from(bytes);
+  return buffer[0] === 0xff && buffer[1] === 0xfe ? Buffer.from(buffer.toString('utf16le')) : buffer;
+}
+
 /** Undoes what env files, YAML and shells do to text: a byte-order mark, quotes, literal `\n`. */
 function unwrap(value: string | Uint8Array): string {
-  const bytes = typeof value === 'string' ? undefined : Buffer.from(value);
-  // Windows PowerShell writes UTF-16 when output is redirected to a file.
-  const raw = bytes
-    ? bytes.toString(bytes[0] === 0xff && bytes[1] === 0xfe ? 'utf16le' : 'utf8')
-    : (value as string);
+  const raw = typeof value === 'string' ? value : asUtf8(value).toString();
   const text = raw.replace(/\\{1,2}[nrt]/g, '\n').trim();
   return /^(['"`]).*\1$/s.test(text) ? text.slice(1, -1).trim() : text;
 }
@@ -66,10 +68,13 @@ function parseKey(value: unknown, path: string): KeyObject {
     invalid(path, 'is an OpenSSH key. Make a PEM key with: npx secure-socket keygen');
   }
   if (!jwk && !block && !text?.includes('-----BEGIN')) {
+    if (text === '') invalid(path, 'is empty.');
+    if (text?.includes('{'))
+      invalid(path, 'is not a JWK: that is one JSON object with a kty, and nothing else.');
     if (text && /^(\.{0,2}\/|~|[a-z]:[\\/\n]|file:)|\.(pem|key|pub|crt|cer|jwk|json)$/i.test(text)) {
       invalid(path, "looks like a file path. Give the file's contents: readFileSync(path).");
     }
-    expected('a key: a PEM, base64 of a PEM, a JWK or a KeyObject', value, path);
+    expected('a key: a PEM, base64 of a PEM, a JWK or a KeyObject', text ?? value, path);
   }
   try {
     if (jwk) return (jwk.d ? createPrivateKey : createPublicKey)({ key: jwk, format: 'jwk' });

@@ -121,6 +121,22 @@ it('explains a token, and why it would be refused', async () => {
   expect((await run('inspect -', { input: bound })).stdout).toMatch(/bound to +"PUT"/);
 });
 
+it('reads a secret file that PowerShell wrote, and refuses one with stray spaces', async () => {
+  const { run, cwd } = workspace();
+  const secret = 's'.repeat(32);
+  const inspect = (contents) => {
+    writeFileSync(join(cwd, 'secret'), contents);
+    return run(`inspect ${craftJwt(claimsAt(Date.now()), secret)} --secret secret`);
+  };
+  expect((await inspect(Buffer.from(`\ufeff${secret}\r\n`, 'utf16le'))).stdout).toContain(
+    'Verified as a secret token',
+  );
+  expect(await inspect(`${secret} \n`)).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining('spaces around the secret'),
+  });
+});
+
 it('shows each decision of a limit', async () => {
   const { stdout } = await workspace().run(
     'limit --algorithm gcra --rate 10 --window 1s --burst 2 --requests 4 --interval 40ms',

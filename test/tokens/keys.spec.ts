@@ -111,6 +111,8 @@ it.each([
   ],
   ['an OpenSSH key', publicKeys, 'ssh-ed25519 AAAAC3NzaC1lZDI1NTE5', /OpenSSH/],
   ['a secret as a key', publicKeys, newSecret(), /must be a key/],
+  ['an empty file', privateKeys, Buffer.alloc(0), /is empty/],
+  ['broken JSON', privateKeys, Buffer.from('{"kty":"OKP",}'), /is not a JWK/],
   ['a number', privateKeys, 5, /must be a key/],
 ])('refuses %s by name, without showing it', (_, read, value, cause) => {
   expect(() => read(value, 'options.key')).toThrow(cause);
