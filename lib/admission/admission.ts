@@ -40,7 +40,7 @@ export class Admission {
     const early = visit.checks < policy.chargeAtCheck;
     const limitsDue =
       !early && !visit.admitted && (visit.needsToken || visit.checks > 0 || policy.limits !== undefined);
-    if (!tokenDue && !limitsDue) return true;
+    if (!tokenDue && !limitsDue && !visit.refusal) return true;
 
     const checking = this.admit(visit, early ? 'identify only' : 'all');
     return visit.exchange.hold?.(checking) ?? checking;
@@ -49,9 +49,9 @@ export class Admission {
   /** Resolves if the call may go on, and otherwise throws what its transport understands. */
   async admit(visit: Visit, extent: 'all' | 'identify only' = 'all'): Promise<true> {
     const startedAt = this.reporter.startTimer();
-    let refusal: Refusal | undefined;
+    let { refusal } = visit;
 
-    if (visit.needsToken) {
+    if (!refusal && visit.needsToken) {
       const session = (visit.session = this.identification.sessionOf(visit));
       if (session.token instanceof Promise) session.token = await session.token;
       refusal = session.token instanceof Refusal ? session.token : this.authorise(visit, session.token);
@@ -67,6 +67,7 @@ export class Admission {
       ) {
         this.identification.penalise(visit);
       }
+      visit.refusal = refusal;
       throw await this.reporter.refused(visit, refusal, startedAt);
     }
     visit.admitted = true;
@@ -105,7 +106,7 @@ export class Admission {
       operation: 'consume',
       meters,
       claim,
-      waitingSince: claim && session?.waitingSince,
+      waitedMs: session?.claimed ? 0 : session?.waitedMs,
     });
     if (claim) session!.claiming = pending;
     const outcome = await pending;

@@ -54,13 +54,20 @@ export class Gateways implements OnModuleInit {
         'relies on a global TokenGuard, which Nest may skip. Add @UseGuards(TokenGuard).',
       );
 
+    const sendOnly = optional && closed.find(({ levels }) => gateways.includes(levels[0] as Type));
+    if (sendOnly)
+      invalid(
+        sendOnly.name,
+        'only sends, and shares its server with messages that need no token. Give it a namespace or a path of its own.',
+      );
+
     const policy: Policy = {
       route: `${gateways[0]!.name}.handshake`,
       token: 'required',
       limits: [],
       chargeAtCheck: 0,
     };
-    const known = guardHandshakes(server, {
+    const obstacle = guardHandshakes(server, {
       admit: async (exchange) => {
         if (optional && !exchange.token(this.settings.headerName)) return;
         await this.admission.admit(new Visit(policy, exchange));
@@ -70,8 +77,7 @@ export class Gateways implements OnModuleInit {
         if (session) sessions.set(client, session);
       },
     });
-    if (!known)
-      invalid(closed[0]!.name, 'requires a token, which only the socket.io and ws adapters can carry.');
+    if (obstacle) invalid(closed[0]!.name, `requires a token, but ${obstacle}.`);
   }
 
   /** A gateway with no handlers only sends, and the rules of its class are those of the connection. */

@@ -10,6 +10,7 @@ import { addressKey } from '../transports/address';
 import type { Exchange } from '../transports/exchange';
 import { type Session, sessions, type Visit } from './visit';
 
+const UNREAD = invalidToken('it has not been read');
 const BEARER = /^bearer +/i;
 
 /** The first half of admission: reads a call's token once, and finds out whose it is. */
@@ -28,15 +29,14 @@ export class Identification {
 
     const text = this.textOf(visit);
     const throttled = Boolean(text) && this.limitsFailures(visit);
-    const waitingSince = throttled ? performance.now() : undefined;
-    const token = throttled ? this.readUnlessThrottled(text, exchange) : this.read(text, exchange);
     const session: Session = {
-      token,
+      token: UNREAD,
       claimed: false,
       claiming: undefined,
       penalised: !throttled,
-      waitingSince,
+      waitedMs: 0,
     };
+    session.token = throttled ? this.readUnlessThrottled(text, exchange, session) : this.read(text, exchange);
     sessions.set(exchange.holder, session);
     return session;
   }
@@ -68,12 +68,16 @@ export class Identification {
     );
   }
 
-  private async readUnlessThrottled(text: unknown, exchange: Exchange): Promise<Token | Refusal> {
+  private async readUnlessThrottled(
+    text: unknown,
+    exchange: Exchange,
+    session: Session,
+  ): Promise<Token | Refusal> {
     const meters = this.failureLines(exchange);
-    return (
-      refusalOf(meters, await this.ledger.execute({ operation: 'check', meters })) ??
-      this.read(text, exchange)
-    );
+    const startedAt = performance.now();
+    const outcome = await this.ledger.execute({ operation: 'check', meters });
+    session.waitedMs = performance.now() - startedAt;
+    return refusalOf(meters, outcome) ?? this.read(text, exchange);
   }
 
   private read(text: unknown, exchange: Exchange): Token | Refusal | Promise<Token | Refusal> {

@@ -4,11 +4,11 @@ import { Settings } from '../options/settings';
 import { guardsOf, NEST } from './metadata';
 import { compilePolicy, type Policy, type Route } from './policy';
 
-export type HandlerKind = 'http' | 'resolver' | 'field' | 'message' | 'pattern';
+export type HandlerKind = 'http' | 'resolver' | 'field' | 'reference' | 'message' | 'pattern';
 
 const KINDS: readonly (readonly [string, HandlerKind])[] = [
   [NEST.fieldResolver, 'field'],
-  [NEST.referenceResolver, 'field'],
+  [NEST.referenceResolver, 'reference'],
   [NEST.resolver, 'resolver'],
   [NEST.message, 'message'],
   [NEST.pattern, 'pattern'],

@@ -1,10 +1,11 @@
 import type { ArgumentsHost, ExecutionContext } from '@nestjs/common';
+import { attachment } from '../attachment';
 import type { Line, Outcome } from '../limits/outcome';
 import type { Refusal } from '../refusal';
 import type { Token } from '../tokens/token';
 import type { Exchange } from '../transports/exchange';
 import { callOf, exchangeOf } from '../transports/transports';
-import { attachment } from './attachment';
+
 import type { Policy } from './policy';
 
 /** One token. It may cover many handlers: the resolvers of a request, the messages of a connection. */
@@ -16,8 +17,8 @@ export interface Session {
   claiming?: Promise<unknown>;
   /** Already counted against `failedTokenLimit`. */
   penalised: boolean;
-  /** When the first store call for this token began. */
-  waitingSince?: number;
+  /** How much of `storeTimeout` the check of `failedTokenLimit` took. */
+  waitedMs: number;
 }
 
 /** One run of one handler, across all the guards that it passes. */
@@ -26,6 +27,8 @@ export class Visit {
   /** How many times `RateLimitGuard` has run. */
   checks = 0;
   admitted = false;
+  /** It stands, even if a guard of the app's own catches it and asks again. */
+  refusal: Refusal | undefined = undefined;
   session: Session | undefined = undefined;
   token: Token | undefined = undefined;
   /** What was asked of the store, and its answer. */

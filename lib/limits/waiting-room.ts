@@ -19,10 +19,12 @@ export class WaitingRoom {
   /** Each line holds, in order, the functions that wake its waiters. */
   private readonly queues = new Map<string, Set<() => void>>();
   private readonly waiters = new Set<AbortController>();
+  private closed: Error | undefined;
 
   /** Resolves to the admission, or to the refusal that ended the wait. */
   async wait({ queue, attempt, timeoutMs, signal }: Wait): Promise<Decision> {
     signal?.throwIfAborted();
+    if (this.closed) throw this.closed;
     if (this.waiters.size >= MAX_WAITERS) {
       throw new RangeError(`nestjs-secure-socket: ${MAX_WAITERS} calls of waitFor are already waiting.`);
     }
@@ -60,7 +62,7 @@ export class WaitingRoom {
   }
 
   close(): void {
-    for (const waiter of this.waiters)
-      waiter.abort(new Error('nestjs-secure-socket: the app is shutting down.'));
+    this.closed = new Error('nestjs-secure-socket: the app is shutting down.');
+    for (const waiter of this.waiters) waiter.abort(this.closed);
   }
 }

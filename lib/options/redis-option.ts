@@ -4,7 +4,10 @@ import { count, expected, invalid, isRecord } from './readers';
 function fromUrl(url: string, path: string): ClientFactory {
   try {
     const { protocol, hostname, pathname } = new URL(url);
-    if (/^rediss?:$/.test(protocol) && hostname && /^\/?\d*$/.test(pathname)) return clientFactory(url);
+    // ioredis would take REDISS:// for plain text.
+    const normalised = protocol + url.slice(protocol.length);
+    if (/^rediss?:$/.test(protocol) && hostname && /^\/?\d*$/.test(pathname))
+      return clientFactory(normalised);
   } catch {
     // The parser's own error quotes the URL, password and all.
   }

@@ -56,8 +56,8 @@ export interface StoreCall {
   /** No two have the same key. */
   readonly meters: readonly Meter[];
   readonly claim?: Claim;
-  /** `performance.now()` when the request began to wait, if an earlier call already used some of its time. */
-  readonly waitingSince?: number;
+  /** How much of the request's time an earlier call has used. */
+  readonly waitedMs?: number;
 }
 
 /** A meter after the call. */

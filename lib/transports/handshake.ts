@@ -12,6 +12,9 @@ export interface Doorkeeper {
 }
 
 interface SocketIoServer {
+  /** Of a namespace. */
+  readonly server?: SocketIoServer;
+  readonly _opts?: { readonly connectionStateRecovery?: { readonly skipMiddlewares?: boolean } };
   use(middleware: (socket: SocketIoSocket, next: (error?: Error) => void) => void): void;
 }
 
@@ -32,7 +35,10 @@ function bodyOf(error: unknown): { statusCode: number; message: string } {
     : { statusCode: 500, message: 'Internal server error' };
 }
 
-function guardSocketIo(server: SocketIoServer, doorkeeper: Doorkeeper): void {
+function guardSocketIo(server: SocketIoServer, doorkeeper: Doorkeeper): string | void {
+  if ((server.server ?? server)._opts?.connectionStateRecovery?.skipMiddlewares) {
+    return 'recovered connections would skip the check. Set connectionStateRecovery: { skipMiddlewares: false }';
+  }
   server.use((socket, next) => {
     const { auth } = socket.handshake;
     const http = new HttpExchange(socket.request);
@@ -70,10 +76,9 @@ function guardWs(server: WsServer, doorkeeper: Doorkeeper): void {
   );
 }
 
-/** Has a gateway's server ask the doorkeeper about each connection. Returns false for a server of unknown kind. */
-export function guardHandshakes(server: object, doorkeeper: Doorkeeper): boolean {
-  if (hasMethod(server, 'handleUpgrade')) guardWs(server as WsServer, doorkeeper);
-  else if (hasMethod(server, 'use')) guardSocketIo(server as SocketIoServer, doorkeeper);
-  else return false;
-  return true;
+/** Has a gateway's server ask the doorkeeper about each connection. Returns why it cannot, if so. */
+export function guardHandshakes(server: object, doorkeeper: Doorkeeper): string | void {
+  if (hasMethod(server, 'handleUpgrade')) return guardWs(server as WsServer, doorkeeper);
+  if (hasMethod(server, 'use')) return guardSocketIo(server as SocketIoServer, doorkeeper);
+  return 'only the socket.io and ws adapters can carry one';
 }

@@ -228,6 +228,18 @@ describe.each(COMBINATIONS)('guards on the %s store and %s', (store, adapter) =>
     }
   });
 
+  it("still refuses a replay after a guard of the app's own has caught the first refusal", async () => {
+    @Injectable()
+    class Persistent {
+      constructor(readonly inner: TokenGuard) {}
+      canActivate = (context) =>
+        Promise.resolve(this.inner.canActivate(context)).catch(() => this.inner.canActivate(context));
+    }
+    const { result, token } = await start({ controllers: [route(UseGuards(Persistent), sixty())] });
+    const once = token();
+    expect([await result('/', once), await result('/', once)]).toEqual([200, 'used_token']);
+  });
+
   it('works in a module that does not import it, and shows refusals to filters', async () => {
     @Catch(SecureSocketException)
     class Filter {

@@ -1,11 +1,12 @@
-import { Controller, Get } from '@nestjs/common';
+import { Controller, Get, UseGuards } from '@nestjs/common';
 import { Redis } from 'ioredis';
-import { RateLimit, StoreUnavailableException } from 'nestjs-secure-socket';
+import { RateLimit, StoreUnavailableException, TokenGuard } from 'nestjs-secure-socket';
 import { MAX_WAITING_CALLS } from '../../lib/stores/redis/batcher';
 import {
   ADAPTERS,
   atOnce,
   eventually,
+  route,
   startApp,
   startLimiter,
   startRedis,
@@ -14,7 +15,7 @@ import {
 } from '../support/app';
 import { closeAfter } from '../support/cleanup';
 import { runNode } from '../support/files';
-import { CONNECTIONS, ownClient, startTarget } from '../support/load';
+import { CONNECTIONS, ownClient, startTarget, STORE_TIMEOUT_MS } from '../support/load';
 import { freePort, RedisServer } from '../support/redis-server';
 import { TcpProxy } from '../support/tcp-proxy';
 
@@ -65,7 +66,7 @@ describe.each(Object.entries(CONNECTIONS))('with %s', (_, connect) => {
           expect.stringMatching(/^log: Redis is available again/),
         ]),
       );
-      expect(target.events.filter(({ route }) => !route).map(({ type }) => type)).toEqual([
+      expect(target.events.filter((event) => !event.route).map(({ type }) => type)).toEqual([
         'store_down',
         'store_up',
       ]);
@@ -247,6 +248,40 @@ it('spends one storeTimeout on a request that calls Redis twice', async () => {
   server.freeze();
   expect(await target.result('/whoami', target.token())).toBe('store_unavailable');
   expect(target.events.at(-1).durationMs).toBeLessThan(2900);
+});
+
+it("does not count the app's own time against storeTimeout", async () => {
+  const slowly = () => new Promise<string>((resolve) => setTimeout(resolve, STORE_TIMEOUT_MS + 50, 'key'));
+  const controllers = [route(UseGuards(TokenGuard), RateLimit({ perMinute: 5, key: slowly }))];
+  const target = await startTarget(
+    (await startRedis()).url,
+    { failedTokenLimit: { perMinute: 5 } },
+    { controllers },
+  );
+  expect(await target.result('/', target.token())).toBe(200);
+});
+
+it.each(['psetex', 'evalsha'])(
+  'reports one outage, and not one for each probe, while %s is not allowed',
+  async (command) => {
+    const server = await startRedis(`user default on nopass ~* +@all -${command}`);
+    const target = await startTarget(server.url);
+    for (let i = 0; i < 20; i++) await target.unhealthy();
+    await server.call('ACL', 'SETUSER', 'default', '+@all');
+    await target.healthy();
+    await eventually(() => expect(outageLines(target.logs)).toHaveLength(2));
+  },
+);
+
+it('shuts down although a job never stops calling', async () => {
+  const { limiter, close } = await startLimiter({ redis: (await startRedis()).url, storeTimeout: '200ms' });
+  const jobs = atOnce(100, async () => {
+    for (let i = 0; i < 100_000; i++)
+      if ((await limiter.consume('k', { perDay: 1e9 })).degraded) return 'cut off';
+  });
+  await close();
+  expect(tally(await jobs)).toEqual({ 'cut off': 100 });
+  await expect(limiter.waitFor('k')).rejects.toThrow(/shutting down/);
 });
 
 it('applies onStoreError to every method of RateLimiter', async () => {

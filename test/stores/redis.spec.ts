@@ -131,6 +131,15 @@ describe("redis_rate's format", () => {
     }
   });
 
+  it('counts right when one batch brings two rates to a key', async () => {
+    const { limiter } = await start();
+    await Promise.all([
+      limiter.peek('two', { ...limit, perSecond: 1000 }),
+      limiter.consume('two', limit, { cost: 3 }),
+    ]);
+    expect((await limiter.peek('two', limit)).used).toBe(3);
+  });
+
   it('keeps a block out of the shared value', async () => {
     const { limiter, clock } = await start();
     await limiter.block('blocked', limit, '1m');

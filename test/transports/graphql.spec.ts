@@ -1,6 +1,6 @@
 import { ApolloDriver } from '@nestjs/apollo';
 import { UseGuards } from '@nestjs/common';
-import { GraphQLModule, Query, ResolveField, Resolver } from '@nestjs/graphql';
+import { GraphQLModule, Query, ResolveField, Resolver, ResolveReference } from '@nestjs/graphql';
 import { AllowedServices, CallingService, RateLimit, TokenGuard } from 'nestjs-secure-socket';
 import { COMBINATIONS, payments, startApp, useRedis } from '../support/app';
 
@@ -54,7 +54,7 @@ describe.each(COMBINATIONS)('GraphQL on the %s store and %s', (store, adapter) =
       const { data, errors = [] } = (await get('/graphql', sent, init)).body;
       return { data, errors, codes: errors.map((error) => error.extensions.code) };
     }
-    return { ask, token };
+    return { ask, token, get };
   }
 
   it('takes one token for a request, however many resolvers run', async () => {
@@ -92,6 +92,44 @@ describe.each(COMBINATIONS)('GraphQL on the %s store and %s', (store, adapter) =
       [],
     ]);
     expect((await ask('{ caller }', bound())).codes).toEqual(['invalid_token']);
+  });
+
+  it('covers each operation of a batch with its one token', async () => {
+    const { get, token } = await start([Queries], { allowBatchedHttpRequests: true });
+    const init = {
+      method: 'POST',
+      headers: { 'content-type': 'application/json' },
+      body: JSON.stringify(Array(2).fill({ query: '{ caller }' })),
+    };
+    expect(JSON.parse((await get('/graphql', token(), init)).body)).toEqual(
+      Array(2).fill({ data: { caller: 'core' } }),
+    );
+  });
+
+  it("does not lend the first request's token to later ones through a shared context", async () => {
+    await expect(start([Queries], { context: {} })).rejects.toThrow(/context is one object for all requests/);
+    const shared = {};
+    const { ask, token } = await start([Queries], { context: () => shared });
+    expect([(await ask('{ caller }', token())).codes, (await ask('{ caller }')).codes]).toEqual([
+      [],
+      ['used_token'],
+    ]);
+  });
+
+  it("fails start-up where a class's rules would reach none of its fields, or miss a reference", async () => {
+    @Resolver('Account')
+    @AllowedServices('core')
+    class OnlyFields {
+      @ResolveField('balance') balance() {}
+    }
+    @Resolver('Account')
+    @UseGuards(TokenGuard)
+    class Entity {
+      @Query('account') account() {}
+      @ResolveReference() find() {}
+    }
+    await expect(start([OnlyFields])).rejects.toThrow(/OnlyFields.balance is a field resolver/);
+    await expect(start([Entity])).rejects.toThrow(/Entity.find is a field resolver/);
   });
 
   it('enforces a field resolver, or fails start-up where Nest would skip it', async () => {

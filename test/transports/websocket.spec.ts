@@ -134,7 +134,10 @@ describe.each(Object.keys(CLIENTS).flatMap((kind) => STORES.map((store) => [kind
     });
 
     it('enforces a global TokenGuard at the door, or fails start-up where the door must stay open', async () => {
-      const { connect, token } = await start(kind, store, [Undecorated, globalGuard]);
+      const { connect, token, logs } = await start(kind, store, [Undecorated, globalGuard]);
+      expect(logs).toEqual([
+        expect.stringMatching(/^warn: Undecorated.any relies on a global TokenGuard.*unlimited/),
+      ]);
       expect([await connect(), await (await connect(token()))('any')]).toEqual(['missing_token', 'ok']);
       await expect(start(kind, store, [Undecorated, Mixed, globalGuard])).rejects.toThrow(
         /Undecorated.any relies on a global TokenGuard/,
@@ -166,4 +169,14 @@ it("keeps the app's own verifyClient, and leaves the token unused if that refuse
   expect(await connect(once)).toBe(401);
   welcome = true;
   expect(typeof (await connect(once))).toBe('function');
+});
+
+it('fails start-up where a connection could get past the handshake unchecked', async () => {
+  @WebSocketGateway()
+  @UseGuards(TokenGuard)
+  class SendOnly {}
+  @WebSocketGateway({ connectionStateRecovery: {} })
+  class Recovering extends Closed {}
+  await expect(start('socket.io', 'embedded', [SendOnly, Mixed])).rejects.toThrow(/SendOnly only sends/);
+  await expect(start('socket.io', 'embedded', [Recovering])).rejects.toThrow(/skipMiddlewares: false/);
 });

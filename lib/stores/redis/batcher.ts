@@ -1,6 +1,7 @@
 import { setImmediate } from 'node:timers';
 import type { Clock } from '../../clock';
 import { type StoreCall, StoreError, type StoreReply } from '../store';
+import { within } from './deadline';
 import type { Batch, RedisScripts } from './redis-scripts';
 
 /** Small enough that Redis works on one batch while this process prepares the next. */
@@ -36,7 +37,7 @@ export class Batcher {
   /** All keys of the call must be in `slot`. */
   add(slot: number, call: StoreCall): Promise<StoreReply> {
     const { timeoutMs, clock } = this.options;
-    const waited = call.waitingSince === undefined ? 0 : performance.now() - call.waitingSince;
+    const { waitedMs: waited = 0 } = call;
     const step = Math.floor((waited / timeoutMs) * DEADLINE_STEPS);
     if (step >= DEADLINE_STEPS) return Promise.reject(new StoreError('no answer in time'));
     if (this.waiting >= MAX_WAITING_CALLS) {
@@ -61,9 +62,12 @@ export class Batcher {
     return reply;
   }
 
-  /** Resolves once no call is waiting. */
-  drain(): Promise<void> {
-    return this.waiting === 0 ? Promise.resolve() : new Promise((resolve) => (this.onIdle = resolve));
+  /** Resolves once the calls made so far have ended. Later ones, which a busy job may never stop making, do not count. */
+  async drain(): Promise<void> {
+    if (this.waiting === 0) return;
+    await within(this.options.timeoutMs, new Promise<void>((resolve) => (this.onIdle = resolve))).catch(
+      () => undefined,
+    );
   }
 
   private schedule(): void {

@@ -34,6 +34,7 @@ export class Outages {
   private readonly byNode = new Map<string, Outage>();
   private readonly stopped = new AbortController();
   private startedAt = 0;
+  private recoveredAt = -Infinity;
 
   constructor(private readonly listener: OutageListener) {}
 
@@ -68,16 +69,21 @@ export class Outages {
 
   private async recover(node: string, outage: Outage, probe: () => Promise<void>): Promise<void> {
     const { signal } = this.stopped;
+    const pause = (): Promise<void> =>
+      sleep(PROBE_INTERVAL_MS, undefined, { signal, ref: false }).catch(() => undefined);
+    // Calls that fail where the probe does not would otherwise start and end an outage each.
+    if (performance.now() - this.recoveredAt < PROBE_INTERVAL_MS) await pause();
     while (!signal.aborted) {
       try {
         await probe();
         this.byNode.delete(node);
+        this.recoveredAt = performance.now();
         if (this.byNode.size === 0) this.listener.storeUp(performance.now() - this.startedAt);
         return;
       } catch (error) {
         outage.failures++;
         outage.error = toStoreError(error);
-        await sleep(PROBE_INTERVAL_MS, undefined, { signal, ref: false }).catch(() => undefined);
+        await pause();
       }
     }
   }

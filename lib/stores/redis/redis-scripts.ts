@@ -124,16 +124,20 @@ export class RedisScripts {
   private fail(slot: number, anchor: string, cause: unknown): StoreError {
     const error = toStoreError(cause);
     const node = this.connection.nodeOf(slot);
-    this.outages.report(node, error, () => this.probe(node, anchor));
+    this.outages.report(node, error, () => this.probe(node, slot, anchor));
     return error;
   }
 
-  /** A write from a script, because a Redis that is full, demoted or short of permissions still answers PING. */
-  private async probe(node: string, anchor: string): Promise<void> {
+  /** A write, since a Redis that is full or demoted still answers reads, and then the script itself. */
+  private async probe(node: string, slot: number, anchor: string): Promise<void> {
     const client = await this.connection.open();
-    const script = "return redis.call('SET', KEYS[1], '', 'PX', 1)";
+    const { keys, timeoutMs } = this.setup;
     try {
-      await within(this.setup.timeoutMs, client.eval(script, 1, this.setup.keys.probe(anchor)));
+      await within(timeoutMs, client.psetex(keys.probe(anchor), 1, ''));
+      await within(
+        timeoutMs,
+        this.send({ slot, anchor, calls: [], now: undefined, deadline: performance.now() + timeoutMs }),
+      );
     } catch (error) {
       this.connection.reset(node);
       throw error;

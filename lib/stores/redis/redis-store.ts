@@ -34,7 +34,8 @@ export class RedisStore implements Store {
 
   /** Visits each slot, then gives back whatever an earlier one spent and a later one did not grant. */
   private async inTurn(call: StoreCall, slots: ReadonlyMap<number, Meter[]>): Promise<StoreReply> {
-    const waitingSince = call.waitingSince ?? performance.now();
+    const startedAt = performance.now() - (call.waitedMs ?? 0);
+    const waited = (): number => performance.now() - startedAt;
     const spends = call.operation === 'consume' || call.operation === 'consumeAtMost';
     const partial = call.operation === 'consumeAtMost';
     const steps: Step[] = [];
@@ -46,10 +47,10 @@ export class RedisStore implements Store {
         operation: spends && !allowed ? 'check' : call.operation,
         meters: partial ? group.map((meter) => ({ ...meter, amount: allowed ? granted : 1 })) : group,
         claim: steps.length === 0 ? call.claim : undefined,
-        waitingSince,
+        waitedMs: waited(),
       };
       const reply = await this.batcher.add(slot, part).catch((error: unknown) => {
-        if (spends) for (const step of steps) void this.giveBack(step, 0, undefined);
+        if (spends) for (const step of steps) void this.giveBack(step, 0, 0);
         throw error;
       });
       if (reply.verdict === 'used' || reply.verdict === 'forgotten') return reply;
@@ -61,7 +62,7 @@ export class RedisStore implements Store {
     const overspent = spends && (partial || !allowed);
     const readings = new Map<string, Reading>();
     for (const step of steps) {
-      const after = (overspent && (await this.giveBack(step, granted, waitingSince))) || step.reply;
+      const after = (overspent && (await this.giveBack(step, granted, waited()))) || step.reply;
       step.call.meters.forEach(({ key }, i) => {
         readings.set(key, { ...after.readings[i]!, retryAfterMs: step.reply.readings[i]!.retryAfterMs });
       });
@@ -75,11 +76,7 @@ export class RedisStore implements Store {
   }
 
   /** If this fails the quota and the token stay spent, which errs on the side of refusing. */
-  private async giveBack(
-    step: Step,
-    keep: number,
-    waitingSince: number | undefined,
-  ): Promise<StoreReply | undefined> {
+  private async giveBack(step: Step, keep: number, waitedMs: number): Promise<StoreReply | undefined> {
     const { slot, call, reply } = step;
     const partial = call.operation === 'consumeAtMost';
     if (reply.verdict !== 'allowed' || call.operation === 'check' || (partial && reply.granted === keep))
@@ -90,7 +87,7 @@ export class RedisStore implements Store {
       const spent = retryAfterMs === 0 ? (partial ? reply.granted : meter.amount) : keep;
       return { ...meter, amount: spent - keep, receipt: { at: reply.now, used } };
     });
-    const refund: StoreCall = { operation: 'refund', meters, claim: call.claim, waitingSince };
+    const refund: StoreCall = { operation: 'refund', meters, claim: call.claim, waitedMs };
     return this.batcher.add(slot, refund).catch(() => undefined);
   }
 }

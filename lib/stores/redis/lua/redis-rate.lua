@@ -23,6 +23,15 @@ function families.shared()
     return state
   end
 
+  -- The key names no rate or window, so the calls of one batch may bring different ones to it.
+  function gauge.convert(state, rule)
+    if state.rate ~= rule.rate then
+      state.debt, state.rate = state.debt * rule.rate / state.rate, rule.rate
+    end
+    state.used = state.debt / rule.window
+    return state
+  end
+
   function gauge.save(state)
     return format('%.17g', seconds + state.debt / state.rate / 1000)
   end

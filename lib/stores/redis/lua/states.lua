@@ -6,7 +6,7 @@ local states, changed, changedCount = {}, {}, 0
 local function openState(rule, key, blockKey, blank)
   local state = states[key]
   if state and not blank then
-    return state
+    return blockKey and rule.gauge.convert(state, rule) or state
   end
   local value = not blank and try('GET', key)
   state = type(value) ~= 'table' and rule.gauge.open(rule, value, blockKey)
