@@ -8,7 +8,7 @@ import { LossWatch } from './stores/redis/loss-watch';
 import type { OutageListener } from './stores/redis/outages';
 import { RedisScripts } from './stores/redis/redis-scripts';
 import { RedisStore, slotOf } from './stores/redis/redis-store';
-import type { Store } from './stores/store';
+import type { Store, Warnings } from './stores/store';
 
 /** Builds the store that the settings ask for, and starts and stops it. The module and the command share this. */
 export class Backend {
@@ -20,17 +20,17 @@ export class Backend {
   constructor(
     private readonly settings: Settings,
     listener: OutageListener,
-    warn: (message: string) => void,
+    log: Warnings,
   ) {
     const { redis, keys, clock, storeTimeoutMs: timeoutMs } = settings;
     const lossWatch = new LossWatch({
       markers: markersOf(settings),
       clock,
       clockToleranceMs: settings.toleranceMs,
-      warn,
+      log,
     });
     this.scripts = new RedisScripts({ factory: redis ?? NO_REDIS, keys, timeoutMs, lossWatch, listener });
-    this.batcher = new Batcher(this.scripts, { timeoutMs, clock: settings.appClock, warn });
+    this.batcher = new Batcher(this.scripts, { timeoutMs, clock: settings.appClock, log });
     this.store = redis ? new RedisStore(this.batcher, redis.isCluster) : new MemoryStore(clock);
     this.ledger = new Ledger(redis ? new RefusalCache(this.store, clock) : this.store, keys, clock);
   }

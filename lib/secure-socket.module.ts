@@ -26,13 +26,12 @@ import type {
   SecureSocketOptions,
   SecureSocketOptionsFactory,
 } from './options/options';
+import { SECURE_SOCKET_OPTIONS as OPTIONS } from './options/options-token';
 import { callback, fields, invalid, later } from './options/readers';
 import { Settings } from './options/settings';
 import { RedisScripts } from './stores/redis/redis-scripts';
 import { TokenIssuer } from './tokens/token-issuer';
 import { TokenReader } from './tokens/token-reader';
-
-const OPTIONS = Symbol('SecureSocketOptions');
 
 type Class<T = unknown> = abstract new (...args: never[]) => T;
 type Instances<Classes> = { [I in keyof Classes]: Classes[I] extends Class<infer T> ? T : never };
@@ -60,7 +59,7 @@ const INTERNAL: Provider[] = [
   provide(
     Backend,
     [Settings, Reporter, Log],
-    (settings, reporter, log) => new Backend(settings, reporter, log.warnOnce),
+    (settings, reporter, log) => new Backend(settings, reporter, log),
   ),
   provide(Ledger, [Backend], (backend) => backend.ledger),
   provide(FinalCostInterceptor, [FinalCost, Settings, ApplicationConfig], (finalCost, settings, config) => {

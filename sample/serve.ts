@@ -2,17 +2,20 @@ import { startServices } from './services';
 
 async function serve(): Promise<void> {
   const { store, coreUrl, paymentsUrl, token, close } = await startServices();
+  const charge = (): string => `  curl -i -X POST ${paymentsUrl}/charges -H 'Secure-Token: ${token('core')}'`;
   console.log(`Both services are up, on ${store}. Stop them with Ctrl-C.
 
 Place an order, for which core calls payments:
   curl -i -X POST ${coreUrl}/orders
 
-Call payments yourself. This token works once, within 10 seconds:
-  curl -i -X POST ${paymentsUrl}/charges -H 'Secure-Token: ${token('core')}'
+Call payments yourself. This token works once, within 10 seconds (press Enter for another):
+${charge()}
 
 See what payments made of it:
   curl ${paymentsUrl}/metrics`);
-  for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => void close());
+  process.stdin.on('data', () => console.log(charge()));
+  for (const signal of ['SIGINT', 'SIGTERM'])
+    process.once(signal, () => void close().then(() => process.stdin.destroy()));
 }
 
 void serve();

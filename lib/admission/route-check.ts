@@ -36,6 +36,12 @@ export class RouteCheck implements OnModuleInit {
   ) {}
 
   onModuleInit(): void {
+    if (this.discovery.getProviders().filter(({ token }) => token === Settings).length > 1) {
+      invalid(
+        'SecureSocketModule',
+        'is set up twice, and one set of options would be ignored. It is global: import it once.',
+      );
+    }
     for (const type of this.routes.classes()) {
       const methods = this.routes.methodsOf(type);
       for (const method of methods) {

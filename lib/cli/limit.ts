@@ -28,6 +28,9 @@ const LIVE_FLAGS: Command['flags'] = {
   redis: ['URL', 'default: REDIS_URL, or REDIS_HOST and the like'],
 };
 
+const NOTHING_FOUND =
+  'Nothing is stored under these flags. If you expected a count, check --service, --window, and --name or --default.';
+
 /** Sets the limit up as the app would have it, so that the keys are the app's. */
 async function withLimiter(
   flags: Flags,
@@ -53,7 +56,7 @@ async function withLimiter(
   const backend = new Backend(
     settings,
     { storeDown: () => undefined, storeUp: () => undefined },
-    console.error,
+    { warn: console.error, warnOnce: console.error },
   );
   try {
     await backend.onApplicationBootstrap();
@@ -78,7 +81,7 @@ export const limit: Command = {
     requests: ['N', 'how many (default: 10)'],
     interval: ['DURATION', 'the time between them (default: 0ms); simulated on the embedded store'],
     cost: ['N', 'the cost of each (default: 1)'],
-    key: ['KEY', 'whose budget (default: cli)'],
+    subject: ['KEY', 'whose budget (default: cli)'],
     ...LIMIT_FLAGS,
     redis: ['URL', 'count in this Redis (default: the embedded store)'],
   },
@@ -91,7 +94,9 @@ export const limit: Command = {
       for (let i = 0; i < requests; i++) {
         if (i > 0 && clock) clock.advance(intervalMs);
         else if (i > 0) await sleep(intervalMs);
-        const decision = await limiter.consume(flags.key ?? 'cli', limits, { cost: Number(flags.cost ?? 1) });
+        const decision = await limiter.consume(flags.subject ?? 'cli', limits, {
+          cost: Number(flags.cost ?? 1),
+        });
         console.log(`${String(i + 1).padStart(4)}  ${show(decision)}`);
       }
     });
@@ -103,9 +108,11 @@ export const peek: Command = {
   argument: 'KEY',
   flags: LIVE_FLAGS,
   run: (flags, key) =>
-    withLimiter(flags, { redis: flags.redis }, async (limiter, limits) =>
-      console.log(show(await limiter.peek(key, limits))),
-    ),
+    withLimiter(flags, { redis: flags.redis }, async (limiter, limits) => {
+      const decision = await limiter.peek(key, limits);
+      console.log(show(decision));
+      if (decision.resetAfterMs === 0) console.log(NOTHING_FOUND);
+    }),
 };
 
 export const reset: Command = {
@@ -119,7 +126,7 @@ export const reset: Command = {
       await limiter.reset(key, limits);
       console.log(
         before.resetAfterMs === 0 && !before.degraded
-          ? 'Nothing was in use under these flags.'
+          ? NOTHING_FOUND
           : `Reset. It had ${before.used} of ${before.limit} used.`,
       );
     }),

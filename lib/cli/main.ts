@@ -1,5 +1,6 @@
 #!/usr/bin/env node
 import { parseArgs } from 'node:util';
+import { quote } from '../options/readers';
 import { BAD_USAGE, type Command, FAILED, OK } from './command';
 import { inspect } from './inspect';
 import { keygen } from './keygen';
@@ -23,6 +24,23 @@ Exit codes: 0 done; 1 failed, or the token would be refused; 2 bad usage.`;
 function helpOf(name: string, { summary, argument, flags }: Command): string {
   const rows = Object.entries(flags).map(([flag, [value, help]]) => [`--${flag} ${value}`, help]);
   return `Usage: secure-socket ${name}${argument ? ` ${argument}` : ''} [options]\n\n${summary}.\n\n${columns(rows, 22)}`;
+}
+
+const FLAG_OF_OPTION: Record<string, string> = {
+  privateKey: 'key',
+  publicKey: 'public-key',
+  limit: 'rate',
+  tokenLifetime: 'lifetime',
+  keyPrefix: 'prefix',
+};
+
+/** The library's errors begin with the path of an option, whose last part is a flag here. */
+function inTermsOfFlags(message: string): string {
+  const option =
+    /^(?:options|limit)\S*\.(privateKey|publicKey|secret|limit|window|burst|algorithm|tokenLifetime|keyPrefix|redis)(?= )/;
+  return message
+    .replace('nestjs-secure-socket: ', '')
+    .replace(option, (_, name: string) => `--${FLAG_OF_OPTION[name] ?? name}`);
 }
 
 async function run(name: string, command: Command, args: string[]): Promise<number> {
@@ -51,13 +69,14 @@ async function main([name = '', ...args]: string[]): Promise<number> {
   const command = COMMANDS.get(name);
   if (!command) {
     const asked = ['--help', '-h', 'help'].includes(name);
+    if (!asked && name) console.error(`secure-socket: there is no command ${quote(name)}.\n`);
     (asked ? console.log : console.error)(OVERVIEW);
     return asked ? OK : BAD_USAGE;
   }
   try {
     return await run(name, command, args);
   } catch (error) {
-    console.error(`secure-socket ${name}: ${(error as Error).message.replace('nestjs-secure-socket: ', '')}`);
+    console.error(`secure-socket ${name}: ${inTermsOfFlags((error as Error).message)}`);
     if (!(error instanceof TypeError)) return FAILED;
     console.error(`See: secure-socket ${name} --help`);
     return BAD_USAGE;

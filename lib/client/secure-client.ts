@@ -31,8 +31,15 @@ export class SecureClient {
    */
   async fetch(target: string, path: string, init: RequestInit = {}): Promise<Response> {
     const settings = this.targets.get(target);
-    if (!settings?.baseUrl)
-      return invalid(`The target ${quote(String(target))}`, 'needs a baseUrl in options.targets.');
+    if (!settings) {
+      const known = [...this.targets.keys()].join(', ') || 'none';
+      return invalid(
+        `The target ${quote(String(target))}`,
+        `is not in options.targets, which has: ${known}.`,
+      );
+    }
+    if (!settings.baseUrl)
+      return invalid(`options.targets.${target}`, 'needs a baseUrl. Is a variable unset?');
     const { baseUrl, timeoutMs, retries } = settings;
 
     const deadline = performance.now() + timeoutMs;

@@ -17,7 +17,10 @@ export function SkipToken(): ClassDecorator & MethodDecorator {
 const injectCaller = createParamDecorator(
   (_: unknown, context: ExecutionContext) =>
     callerOf(context) ??
-    invalid('@CallingService()', 'found no verified caller, because TokenGuard did not run.'),
+    invalid(
+      '@CallingService()',
+      'found no verified caller, because TokenGuard did not run. In a test, use createTestKit and not overrideGuard.',
+    ),
 );
 
 /** A parameter that gets the verified name of the calling service. */

@@ -86,8 +86,8 @@ export class RateLimiter {
   }
 
   /** Says what `consume` would, and writes nothing. */
-  async peek(key: string, limit?: Limits): Promise<Decision> {
-    return this.decide('peek', this.lines(key, limit, undefined), 0);
+  async peek(key: string, limit?: Limits, options: { cost?: number } = {}): Promise<Decision> {
+    return this.decide('peek', this.lines(key, limit, costOptions(options, 'options').cost), 0);
   }
 
   /** Forgets the key and lifts its block. Throws `StoreUnavailableException` if Redis did not answer. */

@@ -9,10 +9,10 @@ export class Log extends Logger {
   }
 
   /** For a standing condition that requests keep running into. The message must not vary with the request. */
-  readonly warnOnce = (message: string): void => {
+  warnOnce(message: string): void {
     if (!this.said.has(message)) this.warn(message);
     this.said.add(message);
-  };
+  }
 
   /** For a callback of the app's that threw where no request can be failed for it. */
   callbackFailed(what: string, error: unknown): void {

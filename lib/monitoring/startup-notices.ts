@@ -12,6 +12,9 @@ export function logStartupNotices(settings: Settings, reader: TokenReader, log: 
       "Sealed tokens are accepted. Anyone who has this service's public key can make one in any sealed name.",
     );
   }
+  if (settings.caller.lifetimeMs <= 1000) {
+    log.warn('Tokens are dated in whole seconds, so with this tokenLifetime a new one can be stale already.');
+  }
   const off = Object.entries(settings.protections).flatMap(([name, on]) => (on ? [] : name));
   if (off.length > 0) log.warn(`These protections are off: ${off.join(', ')}.`);
 }

@@ -10,9 +10,10 @@ export const durationOrZero: Reader<number> = (value, path) => {
   const match =
     typeof value === 'string' ? /^(\d{1,15}(?:\.\d{1,9})?)(ms|s|m|h|d)$/.exec(value.trim()) : null;
   if (!match) {
+    const actual = typeof value === 'string' ? '' : `, but is ${describe(value)}`;
     return invalid(
       path,
-      `must be a duration with a unit, such as '500ms', '10s' or '5m', but is ${describe(value)}.`,
+      `must be a duration with a unit (ms, s, m, h or d), such as '500ms' or '5m'${actual}.`,
     );
   }
   const ms = Number(match[1]) * UNIT_MS[match[2]!]!;

@@ -91,3 +91,10 @@ export interface Store {
 
 /** The store gave no answer. The message is safe to log. */
 export class StoreError extends Error {}
+
+/** Where a store reports what an operator should know. */
+export interface Warnings {
+  warn(message: string): void;
+  /** For a standing condition. The message must not vary with the request. */
+  warnOnce(message: string): void;
+}

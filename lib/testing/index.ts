@@ -1,2 +1,3 @@
 export { ManualClock } from './manual-clock';
 export { createTestKit, type TestKit } from './test-kit';
+export { SECURE_SOCKET_OPTIONS } from '../options/options-token';

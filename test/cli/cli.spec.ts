@@ -23,13 +23,13 @@ it('helps, and exits with 2 on bad usage', async () => {
   });
   expect(await run('limit --help')).toMatchObject({ code: 0, stdout: expect.stringContaining('--burst N') });
   const mistakes = {
-    constructor: /Usage/,
+    constructor: /there is no command "constructor"/,
     'keygen --bits 1': /Unknown option '--bits'/,
     'keygen --type dsa': /--type must be one of/,
     'keygen --name ../x': /--name may hold only/,
     'token --from a': /--to is required/,
     'token --from a --to b --key none': /--key must name a file that can be read \(ENOENT\)/,
-    'limit --rate 5 --window 60': /duration with a unit/,
+    'limit --rate 5 --window 60': /--window must be a duration with a unit/,
     'peek core': /Give --redis/,
   };
   for (const [line, message] of Object.entries(mistakes))
@@ -168,6 +168,7 @@ it.each([
   expect((await live('peek core')).stdout).toMatch(/^allowed {2}3 of/);
   expect((await live('reset core')).stdout).toMatch(/^Reset. It had 3 of/);
   expect((await limiter.peek('core', limit)).used).toBe(0);
+  expect((await live('peek core')).stdout).toContain('Nothing is stored');
 });
 
 it('counts in Redis with --redis, and fails plainly when that is down', async () => {

@@ -45,7 +45,7 @@ it('is injectable, and calls a guarded route', async () => {
       service: 'core',
     });
   await expect(app.get(SecureClient).fetch('constructor', '/')).rejects.toThrow(
-    /target "constructor" needs a baseUrl/,
+    /target "constructor" is not in options.targets, which has: payments/,
   );
 });
 

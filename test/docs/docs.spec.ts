@@ -4,7 +4,7 @@ import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import * as api from 'nestjs-secure-socket';
 import * as testing from 'nestjs-secure-socket/testing';
-import request from 'supertest';
+
 import { atOnce, startApp, startLimiter, STORES, tally, useRedis } from '../support/app';
 import { closeAfter } from '../support/cleanup';
 import { ROOT, runNode } from '../support/files';
@@ -75,8 +75,7 @@ it('runs the recipes for plans, logins and billing', async () => {
 });
 
 describe('the example of testing an app', () => {
-  const { ChargesController } = runExample('README.md', 'AppModule', withEnv({}));
-  runExample('docs/guards.md', 'createTestKit', { request, ChargesController });
+  runExample('docs/guards.md', 'createTestKit', runExample('README.md', 'AppModule', withEnv({})));
 });
 
 it('has a test kit whose clock and callers are the ones that the app goes by', async () => {

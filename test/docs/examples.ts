@@ -19,10 +19,10 @@ const PRELUDE = `
   import { Body, Controller, Get, Injectable, Module, Post, UnauthorizedException, UseGuards } from '@nestjs/common';
   import type { RmqContext } from '@nestjs/microservices';
   import { HealthCheckService } from '@nestjs/terminus';
-  import { Test } from '@nestjs/testing';
+  
   import { RateLimit, RateLimitGuard, SecureClient, SecureSocketHealth, SecureSocketModule, type SecureSocketOptions, TokenIssuer } from 'nestjs-secure-socket';
   import { io } from 'socket.io-client';
-  declare const request: any, SessionGuard: any, ChargesController: any, isRightPassword: (password: string) => boolean;
+  declare const AppModule: any, SessionGuard: any, isRightPassword: (password: string) => boolean;
 `;
 
 const EXAMPLES = PAGES.flatMap((page) =>
@@ -38,6 +38,7 @@ const OPTIONS = {
   module: ts.ModuleKind.Node16,
   target: ts.ScriptTarget.ES2022,
   types: ['node', 'jest'],
+  esModuleInterop: true,
   experimentalDecorators: true,
   emitDecoratorMetadata: true,
   skipLibCheck: true,

@@ -24,6 +24,8 @@ it.each(Object.entries(LOSSES))(
     expect(await busy.result('/whoami', used)).toBe(200);
     await lose(server);
     expect([await settled(idle, used), await settled(busy, used)]).toEqual(['stale_token', 'stale_token']);
+    // One from each instance. Nest has one logger for the process, which is that of the later app.
+    expect(idle.logs.filter((line) => line.startsWith('warn: Redis may have lost data'))).toHaveLength(2);
     expect(busy.events.at(-1).reason).toMatch(/before Redis lost data/);
     expect((await busy.limiter.peek('core')).used).toBe(0);
     busy.clock.advance('1s');

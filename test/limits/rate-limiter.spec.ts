@@ -157,6 +157,7 @@ describe.each(STORES)('RateLimiter on the %s store', (store) => {
     await limiter.consume('c', slow, { cost: 100 });
     clock.advance('3s');
     expect((await limiter.peek('c', slow)).remaining).toBe(3);
+    expect(await limiter.peek('c', slow, { cost: 5 })).toMatchObject({ allowed: false, retryAfterMs: 2000 });
   });
 
   it('lets a leaky bucket take fractions and run into debt', async () => {

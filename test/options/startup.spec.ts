@@ -146,6 +146,18 @@ describe('options', () => {
     });
   });
 
+  it('cannot be given twice', async () => {
+    await expect(bare({}, { imports: [SecureSocketModule.forRoot({ redis: false })] })).rejects.toThrow(
+      /set up twice/,
+    );
+  });
+
+  it('draws a warning with a tokenLifetime that new tokens can miss', async () => {
+    expect((await bare({ redis: false, tokenLifetime: '500ms' })).logs).toEqual([
+      expect.stringMatching(/stale already/),
+    ]);
+  });
+
   it('comes from a factory, a class or an existing provider', async () => {
     @Injectable()
     class Config {

@@ -51,9 +51,9 @@ it.each(ALGORITHMS)(
   async (algorithm) => {
     const clock = new ManualClock(START);
     const settings = new Settings({ ...redis.on('redis'), clock });
-    const quiet = { storeDown() {}, storeUp() {} };
+    const quiet = { storeDown() {}, storeUp() {}, warn() {}, warnOnce() {} };
     const backends = [settings, new Settings({ redis: false, clock })].map(
-      (each) => new Backend(each, quiet, () => {}),
+      (each) => new Backend(each, quiet, quiet),
     );
     const [onRedis, embedded] = backends;
     const client = new Redis(redis.server.url);

@@ -1,6 +1,6 @@
 import { setImmediate } from 'node:timers';
 import type { Clock } from '../../clock';
-import { type StoreCall, StoreError, type StoreReply } from '../store';
+import { type StoreCall, StoreError, type StoreReply, type Warnings } from '../store';
 import { within } from './deadline';
 import type { Batch, RedisScripts } from './redis-scripts';
 
@@ -19,7 +19,7 @@ interface OpenBatch extends Batch {
 export interface BatcherOptions {
   readonly timeoutMs: number;
   readonly clock: Clock | undefined;
-  readonly warn: (message: string) => void;
+  readonly log: Warnings;
 }
 
 /** Gathers the calls of one turn of the event loop into script calls. */
@@ -107,7 +107,7 @@ export class Batcher {
 
   /** A failure of single calls, which is no outage and so would otherwise go unlogged. */
   private complain(reason: string): StoreError {
-    this.options.warn(`A Redis call failed: ${reason}.`);
+    this.options.log.warnOnce(`A Redis call failed: ${reason}.`);
     return new StoreError(reason);
   }
 }

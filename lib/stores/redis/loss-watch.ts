@@ -1,5 +1,5 @@
 import type { Clock } from '../../clock';
-import type { StoreCall } from '../store';
+import type { StoreCall, Warnings } from '../store';
 import type { EpochCheck, ScriptOutput } from './wire';
 
 export interface LossWatchOptions {
@@ -7,7 +7,7 @@ export interface LossWatchOptions {
   readonly markers: ReadonlyMap<number, string>;
   readonly clock: Clock;
   readonly clockToleranceMs: number;
-  readonly warn: (message: string) => void;
+  readonly log: Warnings;
 }
 
 /**
@@ -33,7 +33,7 @@ export class LossWatch {
     if (server) this.servers.set(node, server);
     const policy = /^maxmemory_policy:([\w-]+)/m.exec(info)?.[1] ?? 'noeviction';
     if (policy !== 'noeviction') {
-      this.options.warn(
+      this.options.log.warnOnce(
         `Redis's maxmemory-policy is ${policy}: at its memory limit it can drop used-token records, and those ` +
           'tokens could be replayed. Set it to noeviction.',
       );
@@ -63,10 +63,18 @@ export class LossWatch {
   }
 
   learn(slot: number, node: string, output: ScriptOutput, masters: () => string[]): void {
+    const newMarker = (this.markerIds.get(slot) ?? output.epochId) !== output.epochId;
+    const newServer =
+      output.server !== '' && this.servers.size > 0 && ![...this.servers.values()].includes(output.server);
+    if (newMarker || newServer) {
+      this.options.log.warn(
+        'Redis may have lost data. Tokens issued until now are refused as stale, since they may have been used.',
+      );
+    }
     this.markerIds.set(slot, output.epochId);
     this.floor = Math.max(this.floor, output.epochFloor);
     if (output.server === '') {
-      this.options.warn(
+      this.options.log.warnOnce(
         'Redis does not let scripts run INFO, so a failover or a restart from a snapshot cannot be noticed, and ' +
           'tokens used just before one could be replayed. Allow the INFO command.',
       );
