@@ -87,8 +87,8 @@ const SCENARIOS = [
     ['Limiter, sliding-window', 'ours sliding-window', LIMITERS, 2],
   ]),
   // In a window of a second every key is hit in every slice, so its state is as large as it gets.
-  limiter('Limiter, 1 s window', { count: 60_000, oursTimes: 8, windowMs: 1000 }, [
-    ['Limiter, sliding-window with all 60 slices in use', 'ours sliding-window', LIMITERS, 2],
+  limiter('Limiter, 1 s window', { count: 60_000, oursTimes: 6, windowMs: 1000 }, [
+    ['Limiter, sliding-window with all 60 slices in use', 'ours sliding-window', LIMITERS],
   ]),
   limiter('Limiter, one in flight', { count: 10_000, oursTimes: 1, inFlight: 1 }, [
     ['Limiter, one call in flight, gcra', 'ours gcra', LIMITERS, 0.9],

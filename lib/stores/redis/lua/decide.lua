@@ -10,7 +10,7 @@ local function judge(operation, meters, claimKey, claimTtl)
   local allowed = true
   for i = 1, #meters do
     local meter = meters[i]
-    local state = openState(meter, meter.key, meter.blockKey, operation == RESET)
+    local state = openState(meter, operation == RESET)
     if not state then
       return FOREIGN_KEY
     end
@@ -84,7 +84,7 @@ local function close(meter, hasChanged)
     blockLeft, more = 0, level > 1 and waitUntil(state, meter, level - 1) or reset
   end
   if hasChanged then
-    keepState(state, meter, meter.key, reset)
+    state.ttl = reset
   end
   return pack('<ddddd', used, blockLeft, meter.retry, reset, more)
 end

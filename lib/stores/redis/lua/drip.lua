@@ -18,7 +18,7 @@ function families.drip()
         debt = debt > 0 and debt or 0
       end
     end
-    return { used = debt / rule.window, blockedUntil = blockedUntil, debt = debt, at = at, ttl = false }
+    return { used = debt / rule.window, blockedUntil = blockedUntil, debt = debt, at = at, ttl = false, save = false }
   end
 
   function gauge.add(state, rule, amount)

@@ -42,7 +42,10 @@ function families.log()
         total, first = total - count, first + 16
       end
     end
-    local state = { used = total, blockedUntil = blockedUntil, ttl = false, at = 0, count = 0, text = '', first = 0, stop = 0 }
+    local state = {
+      used = total, blockedUntil = blockedUntil, ttl = false, save = false,
+      text = '', first = 0, stop = 0, at = 0, count = 0,
+    }
     return load(state, value or '', first)
   end
 

@@ -33,6 +33,7 @@ end
 
 -- Each family of algorithms is a function that builds its gauge, so a batch pays only for those it uses.
 -- A gauge mirrors the class of the same name in ../../memory:
---   open(rule, value)   the state brought forward to now, with .used and .blockedUntil; nil if value is not ours
+--   open(rule, value)   the state brought forward to now, with .used and .blockedUntil; nil if value is not ours.
+--                       It names .ttl and .save from the start, since a table that grows is rebuilt.
 --   add, refund, waitUntil, save
 local families = {}

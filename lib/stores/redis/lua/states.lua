@@ -1,33 +1,27 @@
 -- Reads each key once for the whole batch, and writes each changed key once at the end.
+-- A changed state has a .ttl: the milliseconds until it stops mattering.
 
-local states, changed, changedCount = {}, {}, 0
+local states = {}
 
 -- Returns nil if the key holds something that is not ours. With `blank`, starts from nothing.
-local function openState(rule, key, blockKey, blank)
+local function openState(meter, blank)
+  local key, gauge = meter.key, meter.gauge
   local state = states[key]
   if state and not blank then
-    return blockKey and rule.gauge.convert(state, rule) or state
+    return meter.blockKey and gauge.convert(state, meter) or state
   end
   local value = not blank and try('GET', key)
-  state = type(value) ~= 'table' and rule.gauge.open(rule, value, blockKey)
+  state = not (value and value.err) and gauge.open(meter, value, meter.blockKey)
   -- Text of just the right length unpacks too, but not to a time.
-  if not state or state.blockedUntil % 1 ~= 0 or state.blockedUntil > 2 ^ 53 then
+  local blockedUntil = state and state.blockedUntil
+  if not state or (blockedUntil ~= 0 and (blockedUntil % 1 ~= 0 or blockedUntil > 2 ^ 53)) then
     return nil
   end
   if blank then
     state.blockedUntil = 0
   end
-  states[key] = state
+  states[key], state.save = state, gauge.save
   return state
-end
-
--- Marks the state to be written, and kept for `ttl` milliseconds: until it stops mattering.
-local function keepState(state, rule, key, ttl)
-  if not state.ttl then
-    changed[changedCount + 1], changed[changedCount + 2] = key, rule.gauge
-    changedCount = changedCount + 2
-  end
-  state.ttl = ttl
 end
 
 local function write(key, value, ttl)
@@ -40,12 +34,12 @@ local function write(key, value, ttl)
 end
 
 local function writeStates()
-  for i = 1, changedCount, 2 do
-    local key = changed[i]
-    local state = states[key]
-    write(key, changed[i + 1].save(state), state.ttl or 0)
-    if state.blockKey and (state.hadBlock or state.blockedUntil > now) then
-      write(state.blockKey, state.blockedUntil, state.blockedUntil - now)
+  for key, state in pairs(states) do
+    if state.ttl then
+      write(key, state.save(state), state.ttl)
+      if state.blockKey and (state.hadBlock or state.blockedUntil > now) then
+        write(state.blockKey, state.blockedUntil, state.blockedUntil - now)
+      end
     end
   end
 end

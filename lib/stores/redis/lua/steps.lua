@@ -23,7 +23,7 @@ function families.steps()
     if used <= 0 then
       used, at = 0, rule.aligned and now - now % rule.window or now
     end
-    return { used = used, blockedUntil = blockedUntil, at = at, ttl = false }
+    return { used = used, blockedUntil = blockedUntil, at = at, ttl = false, save = false }
   end
 
   function gauge.add(state, _, amount)
