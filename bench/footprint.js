@@ -48,7 +48,7 @@ async function bytesPerKey(redis) {
   return rows;
 }
 
-async function costByKeyCount(redis, rounds) {
+async function costByKeyCount(redis, rounds = 5) {
   const rows = [];
   for (const keys of [10_000, 100_000, 1_000_000]) {
     await redis.call('FLUSHALL');

@@ -2,7 +2,7 @@ const { percentile } = require('./process');
 
 const median = (values) => percentile(values, 0.5);
 const whole = (value) => Number(value.toPrecision(3)).toLocaleString('en-US');
-const times = (ratio) => `${ratio.toFixed(ratio < 10 ? 2 : 1)}×`;
+const times = (ratio) => `${ratio < 10 ? (Math.floor(ratio * 100) / 100).toFixed(2) : ratio.toFixed(1)}×`; // down, so that a miss never reads as its target
 const table = (head, rows) =>
   [head, head.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`).join('\n');
 
@@ -53,6 +53,26 @@ function tables({ results, bytes, costs }) {
     .join('\n\n');
 }
 
+/** What a million calls a second would take, with every core 60% busy. */
+function sizing({ results }) {
+  const cores = (microseconds) => Math.ceil(microseconds / 0.6);
+  const rows = [
+    ['`gcra`, a few busy subjects', 'Limiter, 64 in flight', 'ours gcra'],
+    ['`sliding-window`, a few busy subjects', 'Limiter, 1 s window', 'ours sliding-window'],
+    [
+      'Many subjects, so that each call travels alone (an upper bound)',
+      'Limiter, one in flight',
+      'ours sliding-window',
+    ],
+    ['Fastify routes with a pairwise token and a limit', 'Fastify, pairwise token', 'ours'],
+  ].map(([work, title, name]) => {
+    const rounds = results.find(({ scenario }) => scenario.title === title).samples[name];
+    const of = (field) => median(rounds.map((round) => round[field]));
+    return [work, cores(of('redisUs')), cores(1e6 / of('perSecond'))];
+  });
+  return table(['Work', 'Redis masters', 'Node processes'], rows);
+}
+
 /** Bars from 1×, on a logarithmic scale, with the spread as a line and the target as a tick. */
 function chart({ results }) {
   const rows = ratiosOf(results);
@@ -74,4 +94,4 @@ function chart({ results }) {
   return `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 860 ${bottom + 32}" font-family="sans-serif" font-size="13"><rect width="100%" height="100%" fill="#fff"/>\n${[...grid, ...bars, note].join('\n')}\n</svg>\n`;
 }
 
-module.exports = { tables, chart };
+module.exports = { tables, sizing, chart };

@@ -6,14 +6,18 @@ const { parseArgs } = require('node:util');
 const { RedisServer } = require('../test/support/redis-server');
 const { bytesPerKey, costByKeyCount, cpuOf } = require('./footprint');
 const { launch } = require('./process');
-const { chart, tables } = require('./report');
+const { chart, sizing, tables } = require('./report');
 const { SCENARIOS } = require('./scenarios');
 
 const { values: flags } = parseArgs({
-  options: { only: { type: 'string' }, rounds: { type: 'string', default: '7' }, write: { type: 'boolean' } },
+  options: {
+    only: { type: 'string' },
+    rounds: { type: 'string', default: '21' },
+    write: { type: 'boolean' },
+  },
 });
 const rounds = Number(flags.rounds);
-const WARM_UP_ROUNDS = 1;
+const WARM_UP_ROUNDS = 3;
 
 async function measure(scenario, redis) {
   const names = [
@@ -30,9 +34,9 @@ async function measure(scenario, redis) {
   for (let round = 0; round < WARM_UP_ROUNDS + rounds; round++) {
     // Each round starts with another contender, so that none always follows the same one.
     for (const i of names.map((_, turn) => (turn + round) % names.length)) {
-      const run = scenario.prepare(names[i]);
+      const run = await scenario.prepare(names[i], contenders[i]);
       const before = await cpuOf(redis);
-      const sample = await run(contenders[i]);
+      const sample = await run();
       const redisUs = ((await cpuOf(redis)) - before) / scenario.countOf(names[i]);
       if (round >= WARM_UP_ROUNDS) samples[names[i]].push({ ...sample, redisUs });
     }
@@ -68,8 +72,14 @@ async function describeMachine(redis) {
 
 function writeDocs(text, report) {
   const page = path.join(__dirname, '../docs/performance.md');
-  const figures = /(?<=<!-- figures -->\n)[^]*(?=<!-- \/figures -->)/;
-  fs.writeFileSync(page, fs.readFileSync(page, 'utf8').replace(figures, `\n${text}\n\n`));
+  const between = (mark) => new RegExp(`(?<=<!-- ${mark} -->\\n)[^]*(?=<!-- /${mark} -->)`);
+  fs.writeFileSync(
+    page,
+    fs
+      .readFileSync(page, 'utf8')
+      .replace(between('figures'), `\n${text}\n\n`)
+      .replace(between('sizing'), `\n${sizing(report)}\n\n`),
+  );
   fs.writeFileSync(path.join(__dirname, '../docs/performance.svg'), chart(report));
 }
 
@@ -83,7 +93,7 @@ async function main() {
       report.results.push(await measure(scenario, redis));
     }
     if (!flags.only || flags.only === 'keys')
-      Object.assign(report, { bytes: await bytesPerKey(redis), costs: await costByKeyCount(redis, rounds) });
+      Object.assign(report, { bytes: await bytesPerKey(redis), costs: await costByKeyCount(redis) });
     const text = `${await describeMachine(redis)}\n\n${tables(report)}`;
     console.log(text);
     if (flags.write) writeDocs(text, report);

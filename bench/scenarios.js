@@ -1,4 +1,4 @@
-// A scenario names its contenders, how to run one once, and which to compare:
+// A scenario's `prepare` does what is not timed and returns what is. Each of its comparisons is
 // [title, ours, the peers of which each round's fastest counts, the target if there is one].
 const { generateKeyPairSync, randomUUID } = require('node:crypto');
 const { TokenIssuer } = require('..');
@@ -23,7 +23,7 @@ function tokens(count, privateKey, payments) {
   return Array.from({ length: count }, () => issuer.issue('payments'));
 }
 
-function limiter(title, { count, inFlight = 64, oursTimes = 3, ...settings }, comparisons) {
+function limiter(title, { count, inFlight = 64, oursTimes = 3, fill, ...settings }, comparisons) {
   const countOf = (name) => (name.startsWith('ours') ? count * oursTimes : count);
   return {
     title,
@@ -31,14 +31,17 @@ function limiter(title, { count, inFlight = 64, oursTimes = 3, ...settings }, co
     settings: { limit: 10_000, windowMs: 60_000, keys: 1000, ...settings },
     comparisons,
     countOf,
-    prepare: (name) => (contender) => contender.ask({ count: countOf(name), inFlight }),
+    async prepare(name, contender) {
+      if (fill && name.startsWith('ours')) await contender.ask({ count: fill, inFlight });
+      return () => contender.ask({ count: countOf(name), inFlight });
+    },
   };
 }
 
 function http(title, settings, count, tokensFor, comparisons) {
-  const prepare = (name) => {
+  const prepare = (name, contender) => {
     const made = tokensFor(name, count);
-    return (contender) => sendTokens(contender.ready.port, made);
+    return () => sendTokens(contender.ready.port, made);
   };
   return { title, file: 'http-contender.js', settings, comparisons, countOf: () => count, prepare };
 }
@@ -77,7 +80,7 @@ function signed(title, adapter, count, target) {
 }
 
 const SCENARIOS = [
-  limiter('Limiter, 64 in flight', { count: 60_000 }, [
+  limiter('Limiter, 64 in flight', { count: 20_000 }, [
     ...['gcra', 'fixed-window', 'token-bucket'].map((algorithm) => [
       `Limiter, ${algorithm}`,
       `ours ${algorithm}`,
@@ -87,29 +90,29 @@ const SCENARIOS = [
     ['Limiter, sliding-window', 'ours sliding-window', LIMITERS, 2],
   ]),
   // In a window of a second every key is hit in every slice, so its state is as large as it gets.
-  limiter('Limiter, 1 s window', { count: 60_000, oursTimes: 6, windowMs: 1000 }, [
+  limiter('Limiter, 1 s window', { count: 20_000, fill: 150_000, windowMs: 1000 }, [
     ['Limiter, sliding-window with all 60 slices in use', 'ours sliding-window', LIMITERS],
   ]),
-  limiter('Limiter, one in flight', { count: 10_000, oursTimes: 1, inFlight: 1 }, [
+  limiter('Limiter, one in flight', { count: 3000, oursTimes: 1, inFlight: 1 }, [
     ['Limiter, one call in flight, gcra', 'ours gcra', LIMITERS, 0.9],
     ['Limiter, one call in flight, sliding-window', 'ours sliding-window', LIMITERS, 0.9],
   ]),
-  limiter('Flood on one refused key', { count: 60_000, oursTimes: 40, limit: 5, keys: 1, refused: true }, [
+  limiter('Flood on one refused key', { count: 20_000, oursTimes: 40, limit: 5, keys: 1, refused: true }, [
     ['Flood on one refused key', 'ours sliding-window', THROTTLER, 10],
   ]),
-  pairwise('Fastify, pairwise token', 'fastify', 40_000, [1.5, 0.75]),
-  signed('Fastify, Ed25519 token', 'fastify', 8000, 1.2),
-  pairwise('Express, pairwise token', 'express', 12_000),
-  signed('Express, Ed25519 token', 'express', 5000),
+  pairwise('Fastify, pairwise token', 'fastify', 12_000, [1.5, 0.75]),
+  signed('Fastify, Ed25519 token', 'fastify', 3000, 1.2),
+  pairwise('Express, pairwise token', 'express', 3500),
+  signed('Express, Ed25519 token', 'express', 1800),
   {
     title: 'Sealed tokens',
     file: 'sealed-contender.js',
     settings: { privateKey: sealer.privateKey },
     comparisons: [['Sealed tokens, 64 in flight', 'ours', ['bare loop of privateDecrypt'], 1]],
-    countOf: () => 4000,
-    prepare() {
-      const made = tokens(4000, undefined, { sealed: true, publicKey: sealer.publicKey });
-      return (contender) => contender.ask(made);
+    countOf: () => 1500,
+    prepare(_, contender) {
+      const made = tokens(1500, undefined, { sealed: true, publicKey: sealer.publicKey });
+      return () => contender.ask(made);
     },
   },
 ];

@@ -1,6 +1,6 @@
 import { type ExecutionContext, Injectable } from '@nestjs/common';
 import { Ledger } from '../limits/ledger';
-import { FORGOTTEN, refusalOf } from '../limits/outcome';
+import { refusalOf } from '../limits/outcome';
 import { quote } from '../options/readers';
 import { Settings } from '../options/settings';
 import { Refusal } from '../refusal';
@@ -60,13 +60,7 @@ export class Admission {
     refusal ??= await this.claimAndCharge(visit);
 
     if (refusal) {
-      if (
-        refusal.code !== 'rate_limit_exceeded' &&
-        refusal.code !== 'store_unavailable' &&
-        refusal !== FORGOTTEN
-      ) {
-        this.identification.penalise(visit);
-      }
+      this.identification.penalise(visit, refusal);
       visit.refusal = refusal;
       throw await this.reporter.refused(visit, refusal, startedAt);
     }

@@ -1,6 +1,6 @@
 import { Injectable } from '@nestjs/common';
 import { Ledger } from '../limits/ledger';
-import { type Line, refusalOf } from '../limits/outcome';
+import { FORGOTTEN, type Line, refusalOf } from '../limits/outcome';
 import { Settings } from '../options/settings';
 import { invalidToken, Refusal } from '../refusal';
 import { bindingOf } from '../tokens/binding';
@@ -42,8 +42,10 @@ export class Identification {
   }
 
   /** Counts a refused token against its address. The next check queues behind this, so nothing waits for it. */
-  penalise({ session, exchange }: Visit): void {
-    if (!session || session.penalised) return;
+  penalise({ session, exchange }: Visit, refusal: Refusal): void {
+    const blameless =
+      refusal === FORGOTTEN || ['rate_limit_exceeded', 'store_unavailable'].includes(refusal.code);
+    if (blameless || !session || session.penalised) return;
     session.penalised = true;
     void this.ledger.execute({ operation: 'consume', meters: this.failureLines(exchange) });
   }

@@ -2,6 +2,7 @@ import { UseGuards } from '@nestjs/common';
 import { Cluster } from 'ioredis';
 import { RateLimit, TokenGuard } from 'nestjs-secure-socket';
 import { atOnce, eventually, route, startRedis, tally } from '../support/app';
+import { aclRule } from '../support/files';
 import { expectFullLimiter } from '../support/limiter-check';
 import { ownClient, startTarget } from '../support/load';
 
@@ -31,9 +32,12 @@ async function startCluster() {
   return { nodes, slot, client, home: nodes[Math.floor(slot / 5462)] };
 }
 
-it('runs the whole limiter, and spreads keys over the nodes', async () => {
+it('runs the whole limiter as the documented ACL user, and spreads keys over the nodes', async () => {
   const { nodes, client } = await startCluster();
-  const target = await startTarget(client({ keyPrefix: 'app:' }), { storeTimeout: '5s' });
+  const rule = [...aclRule(), '~app:ss:*', '~rate:*', '+cluster|slots', '+cluster|info', '+asking'];
+  for (const node of nodes) await node.call(...rule);
+  const redisOptions = { username: 'secure-socket', password: 'PASSWORD' };
+  const target = await startTarget(client({ keyPrefix: 'app:', redisOptions }), { storeTimeout: '5s' });
   await expectFullLimiter(target.limiter);
   for (const node of nodes) expect((await node.call('KEYS', 'app:ss:*')).length).toBeGreaterThan(20);
   expect(target.logs).toEqual([]);

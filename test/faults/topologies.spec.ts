@@ -1,8 +1,7 @@
 import { Redis } from 'ioredis';
-import { readFileSync } from 'node:fs';
-import { join } from 'node:path';
+
 import { eventually, startRedis } from '../support/app';
-import { certificate, ROOT } from '../support/files';
+import { aclRule, certificate } from '../support/files';
 import { ownClient, startTarget } from '../support/load';
 import { freePort } from '../support/redis-server';
 import { expectFullLimiter } from '../support/limiter-check';
@@ -51,8 +50,7 @@ it('connects over TLS', async () => {
 
 it('works as the documented ACL user, in another database', async () => {
   const server = await startRedis();
-  const [rule] = /^ACL SETUSER .*/m.exec(readFileSync(join(ROOT, 'docs/redis.md'), 'utf8'));
-  await server.call(...rule.split(' '));
+  await server.call(...aclRule());
   const target = await startTarget(`${server.url.replace('//', '//secure-socket:PASSWORD@')}/3`, {
     rateLimit: { perDay: 1 },
   });

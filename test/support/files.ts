@@ -6,6 +6,10 @@ import { closeAfter } from './cleanup';
 
 export const ROOT = join(__dirname, '../..');
 
+/** The command that the docs give for making an ACL user. */
+export const aclRule = () =>
+  /^ACL SETUSER .*/m.exec(readFileSync(join(ROOT, 'docs/redis.md'), 'utf8'))[0].split(' ');
+
 export function temporaryFolder() {
   const folder = mkdtempSync(join(tmpdir(), 'secure-socket-'));
   closeAfter({ close: () => rmSync(folder, { recursive: true, force: true }) });
