@@ -5,16 +5,19 @@ export type Algorithm =
 interface Traits {
   /** The code that runs it: a file of this name in `memory/` and in `redis/lua/`. */
   readonly family: 'log' | 'steps' | 'drip';
-  readonly hasBurst: boolean;
-  readonly fractional: boolean;
+  /** What sets it apart in its family. For `log`, the milliseconds in a slice; for `steps`, what a window frees. */
+  readonly step?: (rule: { readonly rate: number; readonly windowMs: number }) => number;
+  readonly hasBurst?: true;
+  readonly fractional?: true;
 }
 
 /** @internal */
 export const ALGORITHMS: Readonly<Record<Algorithm, Traits>> = {
-  'sliding-window': { family: 'log', hasBurst: false, fractional: false },
-  'sliding-log': { family: 'log', hasBurst: false, fractional: false },
-  'fixed-window': { family: 'steps', hasBurst: false, fractional: false },
-  'token-bucket': { family: 'steps', hasBurst: true, fractional: false },
-  gcra: { family: 'drip', hasBurst: true, fractional: false },
+  'sliding-window': { family: 'log', step: ({ windowMs }) => windowMs / 60 },
+  'sliding-log': { family: 'log', step: () => 1 },
+  // More than any debt, so that each window starts afresh.
+  'fixed-window': { family: 'steps', step: () => 1e24 },
+  'token-bucket': { family: 'steps', step: ({ rate }) => Math.max(rate, 1), hasBurst: true },
+  gcra: { family: 'drip', hasBurst: true },
   'leaky-bucket': { family: 'drip', hasBurst: true, fractional: true },
 };

@@ -1,7 +1,6 @@
+import { ALGORITHMS } from '../algorithms';
 import type { Receipt, Rule } from '../store';
 import type { Gauge } from './gauge';
-
-const SLICES_PER_WINDOW = 60;
 
 interface LogState {
   total: number;
@@ -18,7 +17,7 @@ export class LogGauge implements Gauge<LogState> {
     private readonly now: number,
     private readonly state: LogState = { total: 0, entries: [] },
   ) {
-    this.sliceMs = rule.algorithm === 'sliding-log' ? 1 : rule.windowMs / SLICES_PER_WINDOW;
+    this.sliceMs = ALGORITHMS[rule.algorithm].step!(rule);
     const { entries } = state;
     while (entries[0] && entries[0].at + rule.windowMs <= now) state.total -= entries.shift()!.count;
     if (entries.length === 0) state.total = 0;

@@ -1,3 +1,4 @@
+import { ALGORITHMS } from '../algorithms';
 import type { Receipt, Rule } from '../store';
 import type { Gauge } from './gauge';
 
@@ -19,7 +20,7 @@ export class StepsGauge implements Gauge<StepsState> {
     private readonly now: number,
     state?: StepsState,
   ) {
-    this.gain = rule.algorithm === 'fixed-window' ? 2 ** 80 : Math.max(rule.rate, 1);
+    this.gain = ALGORITHMS[rule.algorithm].step!(rule);
     this.at = rule.aligned ? now - (now % rule.windowMs) : now;
     if (!state) return;
     const windows = Math.max(0, Math.floor((now - state.at) / rule.windowMs));

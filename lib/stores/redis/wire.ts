@@ -45,8 +45,8 @@ export interface ScriptOutput {
 
 function encodeMeter({ rule, blockKey, amount, receipt }: Meter): string {
   const { algorithm, rate, windowMs, capacity, aligned, blockMs, dryRun } = rule;
-  const { family, fractional } = ALGORITHMS[algorithm];
-  const kind = `"${blockKey === undefined ? family : 'shared'}","${algorithm}",${fractional}`;
+  const { family, step, fractional = false } = ALGORITHMS[algorithm];
+  const kind = `"${blockKey === undefined ? family : 'shared'}",${step?.(rule) ?? 0},${fractional}`;
   const rest = receipt ? `,${receipt.at},${receipt.used}` : '';
   return `[${kind},${rate},${windowMs},${capacity},${aligned},${blockMs},${dryRun},${amount}${rest}]`;
 }

@@ -60,14 +60,16 @@ local function apply(meter, operation, allowed, amount)
     end
     state.blockedUntil = now + meter.block
     meter.retry = meter.retry == NEVER and NEVER or max(meter.retry, meter.block)
-  elseif not allowed or amount == 0 or operation == CHECK or operation == PEEK or operation == RESET then
+  elseif not allowed or amount == 0 then
     return operation == RESET
+  elseif operation <= CONSUME_AT_MOST or operation == CHARGE then
+    meter.gauge.add(state, meter, amount)
   elseif operation == REFUND then
     meter.gauge.refund(state, meter, amount, meter.chargedAt, meter.usedThen)
   elseif operation == BLOCK then
     state.blockedUntil = max(state.blockedUntil, now + amount)
   else
-    meter.gauge.add(state, meter, amount)
+    return operation == RESET
   end
   return true
 end

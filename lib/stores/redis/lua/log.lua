@@ -18,13 +18,8 @@ function families.log()
     return state
   end
 
-  local function joined(head, state)
-    local newest = state.count > 0 and pack('<dd', state.at, state.count) or ''
-    return head .. sub(state.text, state.first, state.stop - 1) .. newest
-  end
-
   local function slice(rule, at)
-    return floor(at / (rule.algorithm == 'sliding-log' and 1 or rule.window / 60))
+    return floor(at / rule.step)
   end
 
   function gauge.open(rule, value)
@@ -52,7 +47,8 @@ function families.log()
   function gauge.add(state, rule, amount)
     state.used = state.used + amount
     if state.count > 0 then
-      if state.at >= now or slice(rule, state.at) == slice(rule, now) then
+      local moment = now / rule.step
+      if state.at / rule.step >= moment - moment % 1 then -- in this slice, or after it
         state.at, state.count = state.at > now and state.at or now, state.count + amount
         return
       end
@@ -63,7 +59,7 @@ function families.log()
   end
 
   function gauge.refund(state, rule, amount, chargedAt)
-    local entries = joined('', state)
+    local entries = sub(gauge.save(state), 17)
     local untouched, kept = #entries, ''
     for position = #entries - 15, 1, -16 do
       local at, count = unpack('<dd', entries, position)
@@ -98,10 +94,11 @@ function families.log()
   end
 
   function gauge.save(state)
-    if state.count > 0 and state.first == state.stop then
-      return pack('<dddd', state.blockedUntil, state.used, state.at, state.count)
+    if state.count == 0 then
+      return pack('<dd', state.blockedUntil, 0)
     end
-    return joined(pack('<dd', state.blockedUntil, state.used), state)
+    local older = state.first < state.stop and sub(state.text, state.first, state.stop - 1) or ''
+    return pack('<ddc0dd', state.blockedUntil, state.used, older, state.at, state.count)
   end
 
   return gauge

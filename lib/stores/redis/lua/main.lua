@@ -12,7 +12,7 @@ local function toMeter(fields)
   gauges[family] = gauges[family] or families[family]()
   return {
     gauge = gauges[family],
-    algorithm = fields[2],
+    step = fields[2],
     fractional = fields[3],
     rate = fields[4] > 0 and fields[4] or 1, -- a limit of 0 has no capacity, but a debt charged to it must end
     window = fields[5],
@@ -38,14 +38,15 @@ for r = 4, #request do
   local operation, meters = run[2], run[5]
   local claimTtl = run[3] > 0 and format('%d', run[3] + expirySlack)
   local forgotten = claimTtl and operation == CONSUME and lostBefore > 0 and run[4] <= lostBefore
-  for i = 1, #meters do
+  local count = #meters
+  for i = 1, count do
     meters[i] = toMeter(meters[i])
   end
 
   for _ = 1, run[1] do
     local claimKey = claimTtl and keys[nextKey]
     nextKey = claimKey and nextKey + 1 or nextKey
-    for i = 1, #meters do
+    for i = 1, count do
       local meter = meters[i]
       meter.key, nextKey = keys[nextKey], nextKey + 1
       if meter.blockKey then
@@ -60,11 +61,11 @@ for r = 4, #request do
       if granted then
         reply[length + 1], length = pack('<d', granted), length + 1
       end
-      for i = 1, #meters do
+      for i = 1, count do
         local meter = meters[i]
         reply[length + i] = close(meter, apply(meter, operation, verdict == ALLOWED, granted or meter.amount))
       end
-      length = length + #meters
+      length = length + count
     end
   end
 end

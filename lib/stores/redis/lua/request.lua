@@ -5,7 +5,7 @@
 -- ARGV[1]  JSON: [not after, the app's clock or null, epoch or null, run, run, ...]
 --            epoch  [known id, known floor, floor after a loss, highest credible floor, refresh, known servers]
 --            run    calls that differ only in their keys: [how many, operation, claim ttl or 0, issued at, meters]
---            meter  [family, algorithm, fractional, rate, window, capacity, aligned, block, dry run, amount],
+--            meter  [family, step, fractional, rate, window, capacity, aligned, block, dry run, amount],
 --                   then, if it has a receipt, its time and level
 -- Reply    little-endian doubles: Redis's time, whether in time, epoch id, epoch floor; for each call its
 --          verdict (one byte), and unless that is about the claim or the keys, the grant of consumeAtMost and for each

@@ -4,10 +4,6 @@
 function families.steps()
   local gauge = {}
 
-  local function gain(rule)
-    return rule.algorithm == 'fixed-window' and 2 ^ 80 or rule.rate
-  end
-
   function gauge.open(rule, value)
     local blockedUntil, used, at = 0, 0, 0
     if value then
@@ -17,7 +13,7 @@ function families.steps()
       blockedUntil, used, at = unpack('<ddd', value)
       if now - at >= rule.window then
         local windows = floor((now - at) / rule.window)
-        used, at = used - windows * gain(rule), at + windows * rule.window
+        used, at = used - windows * rule.step, at + windows * rule.window
       end
     end
     if used <= 0 then
@@ -33,7 +29,7 @@ function families.steps()
   function gauge.refund(state, rule, amount, chargedAt, usedThen)
     if chargedAt then
       local windows = max(0, ceil((state.at - chargedAt) / rule.window))
-      amount = min(amount, max(0, usedThen - windows * gain(rule)))
+      amount = min(amount, max(0, usedThen - windows * rule.step))
     end
     state.used = max(0, state.used - amount)
   end
@@ -42,7 +38,7 @@ function families.steps()
     if state.used <= level then
       return 0
     end
-    return state.at + ceil((state.used - level) / gain(rule)) * rule.window - now
+    return state.at + ceil((state.used - level) / rule.step) * rule.window - now
   end
 
   function gauge.save(state)
