@@ -1,5 +1,5 @@
 import { Injectable } from '@nestjs/common';
-import { readCost } from '../limits/budget';
+import { readAmount } from '../limits/budget';
 import { Ledger } from '../limits/ledger';
 import type { HandlerOutcome } from '../limits/limit';
 import type { Line } from '../limits/outcome';
@@ -52,7 +52,7 @@ export class FinalCost {
     // A dry run that did not fit was never charged.
     if (!finalCost || reading.retryAfterMs !== 0) return;
 
-    const stated = readCost(finalCost(handled), 'leaky-bucket', 'its result');
+    const stated = readAmount(finalCost(handled), 'its result');
     const difference =
       (ALGORITHMS[line.rule.algorithm].fractional ? stated : Math.ceil(stated)) - line.amount;
     if (difference === 0) return;

@@ -1,17 +1,17 @@
 import { Injectable } from '@nestjs/common';
+import { fixedCostOf } from '../limits/budget';
 import { Ledger } from '../limits/ledger';
 import { FORGOTTEN, type Line, refusalOf } from '../limits/outcome';
 import { Settings } from '../options/settings';
 import { invalidToken, Refusal } from '../refusal';
 import { bindingOf } from '../tokens/binding';
 import type { Token } from '../tokens/token';
-import { TokenReader } from '../tokens/token-reader';
+import { TokenReader, withoutBearer } from '../tokens/token-reader';
 import { addressKey } from '../transports/address';
 import type { Exchange } from '../transports/exchange';
 import { type Session, sessions, type Visit } from './visit';
 
 const UNREAD = invalidToken('it has not been read');
-const BEARER = /^bearer +/i;
 
 /** The first half of admission: reads a call's token once, and finds out whose it is. */
 @Injectable()
@@ -54,7 +54,7 @@ export class Identification {
     // A connection's token comes with its handshake, and no message can supply one later.
     const custom = context && context.getType() !== 'ws' ? this.settings.extractToken?.(context) : undefined;
     const text = custom ?? exchange.token(this.settings.headerName);
-    return typeof text === 'string' ? text.replace(BEARER, '') : text;
+    return typeof text === 'string' ? withoutBearer(text) : text;
   }
 
   /** Not for `TokenVerifier`, or a broker: with no address, one caller's failures would lock out all. */
@@ -66,7 +66,7 @@ export class Identification {
   private failureLines(exchange: Exchange): Line[] {
     const address = addressKey(exchange.address());
     return this.settings.failedTokenBudgets.map((budget) =>
-      this.ledger.line(budget, address, budget.cost as number),
+      this.ledger.line(budget, address, fixedCostOf(budget)),
     );
   }
 

@@ -1,6 +1,6 @@
 import type { ExecutionContext } from '@nestjs/common';
 import { Injectable } from '@nestjs/common';
-import { type Budget, readCost, readSubject } from '../limits/budget';
+import { type Budget, fixedCostOf, readCost, readSubject } from '../limits/budget';
 import { Ledger } from '../limits/ledger';
 import type { Line } from '../limits/outcome';
 import { invalid } from '../options/readers';
@@ -27,11 +27,7 @@ export class RouteLimits {
     if ('parts' in limits) return this.choose(limits, visit, context!);
     if (context && !limits.every(isFixed)) return this.ask(limits, visit, context);
     return limits.map((budget) =>
-      this.ledger.line(
-        budget,
-        this.subjectOf(budget, visit),
-        typeof budget.cost === 'number' ? budget.cost : 1,
-      ),
+      this.ledger.line(budget, this.subjectOf(budget, visit), fixedCostOf(budget)),
     );
   }
 

@@ -2,8 +2,8 @@ import { text as readAll } from 'node:stream/consumers';
 import { printable } from '../options/readers';
 import { Settings } from '../options/settings';
 import { Refusal } from '../refusal';
-import { type Claims, parseJwt } from '../tokens/jwt';
-import { TokenReader } from '../tokens/token-reader';
+import { type Claims, parseJwt, type UnverifiedJwt } from '../tokens/jwt';
+import { TokenReader, withoutBearer } from '../tokens/token-reader';
 import { type Command, FAILED, type Flags, OK, readKeys } from './command';
 
 const MEANINGS = {
@@ -16,8 +16,7 @@ const MEANINGS = {
   htm: 'bound to',
 };
 
-function explain(text: string): string[] {
-  const jwt = parseJwt(text);
+function explain(text: string, jwt: UnverifiedJwt | undefined): string[] {
   if (!jwt) {
     const sealed = /^[A-Za-z\d+/]{340,}={0,2}$/.test(text);
     return sealed
@@ -69,14 +68,13 @@ export const inspect: Command = {
     lifetime: ['DURATION', "the receiver's tokenLifetime (default: 10s)"],
   },
   async run(flags, argument) {
-    const text = (argument === '-' ? await readAll(process.stdin) : argument)
-      .trim()
-      .replace(/^bearer +/i, '');
-    const explanation = explain(text);
+    const text = withoutBearer((argument === '-' ? await readAll(process.stdin) : argument).trim());
+    const jwt = parseJwt(text);
+    const explanation = explain(text, jwt);
     if (explanation.length === 0) throw new Error('This is neither a JWT nor a sealed token.');
     for (const line of explanation) console.log(printable(line));
 
-    const receiver = receiverFor(flags, parseJwt(text)?.claims);
+    const receiver = receiverFor(flags, jwt?.claims);
     if (!receiver) {
       console.log('None of this is verified. Give a key to check it.');
       return OK;

@@ -36,15 +36,23 @@ const PERIODS = [
 
 export const storeErrorMode = oneOf('allow', 'deny', 'local');
 
+/** A cost, whole or not. */
+export const readAmount: Reader<number> = (value, path) =>
+  typeof value === 'number' && value >= 0 && value <= Number.MAX_SAFE_INTEGER
+    ? value
+    : expected('a finite number, 0 or more', value, path);
+
+/** A cost that this algorithm can count. */
 export function readCost(value: unknown, algorithm: Algorithm, path: string): number {
-  if (typeof value !== 'number' || !(value >= 0 && value <= Number.MAX_SAFE_INTEGER)) {
-    return expected('a finite number, 0 or more', value, path);
+  const cost = readAmount(value, path);
+  if (!Number.isInteger(cost) && !ALGORITHMS[algorithm].fractional) {
+    invalid(path, `is ${cost}, but ${algorithm} counts whole units. Round it, or use leaky-bucket.`);
   }
-  if (!Number.isInteger(value) && !ALGORITHMS[algorithm].fractional) {
-    invalid(path, `is ${value}, but ${algorithm} counts whole units. Round it, or use leaky-bucket.`);
-  }
-  return value;
+  return cost;
 }
+
+/** What a budget charges where there is no request for a `cost` function to read. */
+export const fixedCostOf = ({ cost }: Budget): number => (typeof cost === 'number' ? cost : 1);
 
 export function readSubject(value: unknown, path: string): string {
   if (typeof value === 'string' && value !== '') return value;

@@ -3,7 +3,7 @@ import { type Duration, duration, timeout } from '../options/duration';
 import { expected, fields, later } from '../options/readers';
 import type { Settings } from '../options/settings';
 import type { Operation } from '../stores/store';
-import { type Budget, DIRECT_SCOPE, readCost, readSubject } from './budget';
+import { type Budget, DIRECT_SCOPE, fixedCostOf, readAmount, readCost, readSubject } from './budget';
 import type { Decision } from './decision';
 import type { Ledger } from './ledger';
 import type { Limits } from './limit';
@@ -42,7 +42,7 @@ export class RateLimiter {
     const cost = options && costOptions(options, 'options').cost;
     const meters = this.lines(key, limit, cost);
     const outcome = await this.ledger.execute({ operation: 'consume', meters });
-    return toDecision(meters, outcome, meters[0]?.amount ?? this.cost(cost ?? 1));
+    return toDecision(meters, outcome, meters[0]?.amount ?? readAmount(cost ?? 1, 'cost'));
   }
 
   /** Like `consume`, but a refusal throws `RateLimitExceededException`, or under `'deny'` a 503. */
@@ -52,7 +52,7 @@ export class RateLimiter {
 
   /** Spends as much of `n` as there is, and says how much in `granted`. Refuses if not even 1 is left. */
   async consumeAtMost(key: string, limit: Limits | undefined, n: number): Promise<Decision> {
-    const meters = this.lines(key, limit, this.cost(n));
+    const meters = this.lines(key, limit, readAmount(n, 'cost'));
     const outcome = await this.ledger.execute({ operation: 'consumeAtMost', meters });
     return toDecision(meters, outcome, meters.length > 0 ? outcome.granted : n);
   }
@@ -77,12 +77,12 @@ export class RateLimiter {
 
   /** Spends the cost whether or not it fits. It may leave a debt, which waiting repays. */
   async charge(key: string, limit: Limits | undefined, cost: number): Promise<Decision> {
-    return this.decide('charge', this.lines(key, limit, this.cost(cost)), cost);
+    return this.decide('charge', this.lines(key, limit, readAmount(cost, 'cost')), cost);
   }
 
   /** Gives the cost back, up to a full budget. */
   async refund(key: string, limit: Limits | undefined, cost: number): Promise<Decision> {
-    return this.decide('refund', this.lines(key, limit, this.cost(cost)), 0);
+    return this.decide('refund', this.lines(key, limit, readAmount(cost, 'cost')), 0);
   }
 
   /** Says what `consume` would, and writes nothing. */
@@ -132,14 +132,9 @@ export class RateLimiter {
   private lines(key: string, limit: Limits | undefined, cost: unknown): Line[] {
     const subject = readSubject(key, 'key');
     return this.budgets(subject, limit).map((budget) => {
-      const amount = cost !== undefined ? cost : typeof budget.cost === 'number' ? budget.cost : 1;
+      const amount = cost !== undefined ? cost : fixedCostOf(budget);
       return this.ledger.line(budget, subject, readCost(amount, budget.rule.algorithm, 'cost'));
     });
-  }
-
-  /** A cost that has no default. */
-  private cost(value: unknown): number {
-    return readCost(value, 'leaky-bucket', 'cost');
   }
 
   private async decide(operation: Operation, meters: Line[], spent: number): Promise<Decision> {

@@ -3,7 +3,7 @@ import type { Clock } from '../clock';
 import type { Meter, Store, StoreCall, StoreReply } from '../stores/store';
 
 const MAX_AGE_MS = 1000;
-export const MAX_CACHED_REFUSALS = 10_000;
+const MAX_CACHED_REFUSALS = 10_000;
 
 interface Entry {
   readonly call: Pick<StoreCall, 'operation' | 'meters'>;

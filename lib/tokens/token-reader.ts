@@ -10,6 +10,8 @@ import type { Token, TokenFormat } from './token';
 
 const MAX_LENGTH = 4096;
 
+export const withoutBearer = (text: string): string => text.replace(/^bearer +/i, '');
+
 /** Everything that can be known about a token without the store: who made it, and whether it is fresh. */
 export class TokenReader {
   private readonly jwtKeys = new Map<string, readonly JwtKey[]>();

@@ -1,6 +1,6 @@
 import { StoreError } from '../store';
 
-export const MAX_USED_TOKENS = 500_000;
+const MAX_USED_TOKENS = 500_000;
 
 /** Used-token records, dropped a second's worth at a time once expired, and never before. */
 export class UsedTokens {

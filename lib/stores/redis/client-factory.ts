@@ -36,7 +36,7 @@ export const NO_REDIS: ClientFactory = {
 };
 
 /** By shape, because the app may have its own copy of ioredis. */
-export function isClient(target: object): target is Client {
+function isClient(target: object): target is Client {
   return typeof (target as Partial<Client>).duplicate === 'function';
 }
 
