@@ -46,13 +46,22 @@ export async function prepare(url: URL, init: RequestInit): Promise<Outgoing> {
   const streams = typeof body === 'object' && body !== null && Symbol.asyncIterator in body;
   // `Request` normalises the method, and turns a form into bytes with the matching content type.
   const request = new Request(url, { method, headers, body: streams ? undefined : body });
+  const bytes = request.body ? new Uint8Array(await request.arrayBuffer()) : undefined;
+  if (!streams) dropLength(request.headers, bytes?.length ?? 0);
   return {
     url,
     method: request.method,
     headers: request.headers,
-    body: request.body ? new Uint8Array(await request.arrayBuffer()) : undefined,
+    body: bytes,
     stream: streams ? body : undefined,
   };
+}
+
+/** `fetch` adds a length of its own, and on Node 20 and 22 an agent from undici then refuses the two. */
+function dropLength(headers: Headers, length: number): void {
+  if (Number(headers.get('content-length') ?? length) !== length)
+    invalid('Content-Length', `does not match the body, which has ${length} bytes.`);
+  headers.delete('content-length');
 }
 
 /** The path and query, as both sent and signed. Versions of `fetch` differ on a bare `?`, which this drops. */

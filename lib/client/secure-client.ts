@@ -2,8 +2,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Agent } from 'undici';
 import { CallerSettings, type TargetSettings } from '../tokens/caller-settings';
 import type { CallerOptions } from '../tokens/caller-options';
-import { invalid, quote } from '../checks/readers';
+import { type EnvText, invalid, quote } from '../checks/readers';
 import { TokenIssuer } from '../tokens/token-issuer';
+import { Deadline, unlessAborted } from './deadline';
 import { isRedirect, type Outgoing, pathOf, prepare, redirected, resolvePath } from './outgoing';
 import { retryDelay } from './retry';
 
@@ -20,7 +21,7 @@ export class SecureClient {
   private readonly issuer: TokenIssuer;
   private readonly agents = new Map<string, Promise<Agent>>();
 
-  constructor(options: CallerOptions) {
+  constructor(options: CallerOptions<EnvText>) {
     const settings = CallerSettings.of(options);
     this.targets = settings.targets;
     this.issuer = new TokenIssuer(settings as never);
@@ -41,14 +42,28 @@ export class SecureClient {
     }
     if (!settings.baseUrl)
       return invalid(`options.targets.${target}`, 'needs a baseUrl. Is a variable unset?');
-    const { baseUrl, timeoutMs, retries } = settings;
 
-    const deadline = performance.now() + timeoutMs;
-    const signal = AbortSignal.any([timeoutSignal(timeoutMs), ...(init.signal ? [init.signal] : [])]);
-    let request = await prepare(resolvePath(baseUrl, path), init);
+    const request = await prepare(resolvePath(settings.baseUrl, path), init);
     if (request.stream && settings.bindRequest)
       invalid('body', 'cannot be a stream with bindRequest. Pass its bytes.');
 
+    const deadline = new Deadline(settings.timeoutMs, init.signal);
+    try {
+      return deadline.endWith(await this.send(target, settings, request, init, deadline));
+    } catch (error) {
+      deadline.end();
+      throw error;
+    }
+  }
+
+  private async send(
+    target: string,
+    settings: TargetSettings,
+    request: Outgoing,
+    init: RequestInit,
+    deadline: Deadline,
+  ): Promise<Response> {
+    const { signal } = deadline;
     for (let retried = 0, redirects = 0; ;) {
       const attempt = await this.sign(target, settings, request, { ...init, signal });
       const result = await fetch(request.url.origin + pathOf(request), attempt).catch(
@@ -61,7 +76,7 @@ export class SecureClient {
         await response.body?.cancel();
         throw new TypeError('fetch failed: unexpected redirect');
       }
-      const next = response && init.redirect !== 'manual' && redirected(request, response, baseUrl);
+      const next = response && init.redirect !== 'manual' && redirected(request, response, settings.baseUrl!);
       if (next) {
         await response.body?.cancel();
         if (++redirects > MAX_REDIRECTS)
@@ -70,9 +85,8 @@ export class SecureClient {
         continue;
       }
 
-      const delay = retried < retries ? retryDelay(request, response, retried++) : undefined;
-      if (delay === undefined || performance.now() + delay >= deadline)
-        return response ?? Promise.reject(result as Error);
+      const delay = retried < settings.retries ? retryDelay(request, response, retried++) : undefined;
+      if (delay === undefined || delay >= deadline.leftMs) return response ?? Promise.reject(result as Error);
       await response?.body?.cancel();
       await sleep(delay, undefined, { signal }).catch(() => signal.throwIfAborted());
     }
@@ -121,23 +135,4 @@ export class SecureClient {
       );
     return this.agents.get(target)!;
   }
-}
-
-/** On Node 20, an `AbortSignal.timeout` that only `AbortSignal.any` refers to can be collected and never fire. */
-function timeoutSignal(ms: number): AbortSignal {
-  const controller = new AbortController();
-  setTimeout(
-    () => controller.abort(new DOMException(`No answer within ${ms} ms`, 'TimeoutError')),
-    ms,
-  ).unref();
-  return controller.signal;
-}
-
-function unlessAborted<T>(work: Promise<T>, signal: AbortSignal): Promise<T> {
-  return new Promise((resolve, reject) => {
-    const abort = (): void => reject(signal.reason as Error);
-    signal.addEventListener('abort', abort);
-    void work.then(resolve, reject).finally(() => signal.removeEventListener('abort', abort));
-    if (signal.aborted) abort();
-  });
 }

@@ -1,17 +1,18 @@
-import { once } from 'node:events';
+import { getEventListeners, once } from 'node:events';
 import { createServer } from 'node:http';
 import { createServer as createTlsServer } from 'node:https';
 import { Readable } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import { SecureClient } from 'nestjs-secure-socket';
-import { payments, startApp } from '../support/app';
+import { eventually, payments, startApp } from '../support/app';
 import { closeAfter } from '../support/cleanup';
 import { certificate } from '../support/files';
+import { x25519 } from '../support/keys';
 
 const { callerOptions } = payments(false);
 const clientOf = (target) => new SecureClient({ ...callerOptions(), targets: { payments: target } });
 
-/** Answers each request with the next of `answers`: `[status, headers]`, 'cut' or 'hang'. After those, 200. */
+/** Answers each request with the next of `answers`: `[status, headers]`, 'cut', 'stall' or 'hang'. After those, 200. */
 async function scripted(answers = [], tls?) {
   const seen = [];
   const handle = async (request, response) => {
@@ -26,6 +27,7 @@ async function scripted(answers = [], tls?) {
     });
     const answer = answers.shift() ?? [200];
     if (answer === 'cut') request.socket.destroy();
+    else if (answer === 'stall') response.write('bo');
     else if (answer !== 'hang') response.writeHead(...answer).end('body');
   };
   const server: any = tls ? createTlsServer(tls, handle) : createServer(handle);
@@ -165,4 +167,46 @@ it('trusts a private authority only where it is named', async () => {
     });
   }
   expect(() => clientOf({ ca: '/etc/ca.pem' })).toThrow(/contents, not its path/);
+});
+
+it("sends a caller's Content-Length to a private authority's server, unless it is wrong", async () => {
+  const { key, cert } = certificate();
+  const { fetchWith, seen } = await scripted([], { key, cert });
+  const post = (body, length) =>
+    fetchWith({ ca: cert }, '/', { method: 'POST', body, headers: { 'Content-Length': length } });
+  await post('päy', '4');
+  await post(undefined, '0');
+  await post(Readable.from([Buffer.from('pay')]), '3');
+  await expect(post('päy', '3')).rejects.toThrow(/Content-Length does not match the body, which has 4 bytes/);
+  expect(seen.map(({ body, headers }) => `${headers['content-length']} ${body}`)).toEqual([
+    '4 päy',
+    '0 ',
+    '3 pay',
+  ]);
+});
+
+it('keeps no timer and no listener once a call has finished, and times a body that has not', async () => {
+  const timers = jest.spyOn(globalThis, 'setTimeout');
+  closeAfter({ close: () => timers.mockRestore() });
+  const { signal } = new AbortController();
+  const { fetchWith } = await scripted([[200], [200], [204], 'cut', 'stall']);
+  const call = (timeout = '77s') => fetchWith({ timeout, retries: 0 }, '/', { signal });
+  await (await call()).text();
+  await (await call()).body.cancel();
+  await call();
+  await expect(call()).rejects.toThrow('fetch failed');
+  await expect(call('300ms').then((response) => response.text())).rejects.toMatchObject({
+    name: 'TimeoutError',
+  });
+  const ours = timers.mock.results.filter((_, i) => timers.mock.calls[i][1] === 77_000);
+  await eventually(
+    () => expect(ours.map(({ value }) => value._destroyed)).toEqual([true, true, true, true]),
+    1000,
+  );
+  expect(getEventListeners(signal, 'abort')).toEqual([]);
+});
+
+it("asks for the receiver's key when its own is X25519", () => {
+  const options = { serviceName: 'core', privateKey: x25519().privateKey, targets: { payments: {} } };
+  expect(() => new SecureClient(options)).toThrow(/payments needs the receiver's X25519 publicKey/);
 });
