@@ -1,3 +1,4 @@
+import { readFileSync } from 'node:fs';
 import type { Warnings } from '../model/log';
 import { readOptionFile } from '../keys/files';
 import { secretOfFile } from '../keys/spellings';
@@ -25,15 +26,21 @@ export function required(flags: Flags, name: string): string {
   return value;
 }
 
-/** Keys come from files, never from arguments, which other users of the machine can see. */
+let standardInput: Buffer | undefined;
+
+/** Keys come from files or from `-`, never from arguments, which other users of the machine can see. */
 export function readFlagFile(flags: Flags, name: string): Buffer | undefined {
   const path = flags[name];
+  if (path === '-') return (standardInput ??= readFileSync(0));
   return path === undefined ? undefined : readOptionFile(path, `--${name}`);
 }
 
 function readKeyFile(flags: Flags, name: string): Buffer | undefined {
   const bytes = readFlagFile(flags, name);
-  if (bytes?.length === 0) throw new TypeError(`--${name} names an empty file.`);
+  if (bytes?.length === 0)
+    throw new TypeError(
+      `--${name} ${flags[name] === '-' ? 'got nothing on standard input' : 'names an empty file'}.`,
+    );
   return bytes;
 }
 

@@ -1,9 +1,9 @@
 import { text as readAll } from 'node:stream/consumers';
 import { printable } from '../checks/readers';
-import { Refusal } from '../model/refusal';
+import { invalidToken, Refusal } from '../model/refusal';
 import { credentialsOf } from '../tokens/credentials';
 import { checkProof } from '../tokens/dpop';
-import { parseJwt, type UnverifiedJwt } from '../tokens/jwt';
+import { type Claims, parseJwt, type UnverifiedJwt } from '../tokens/jwt';
 import type { Token } from '../tokens/token';
 import { type Command, FAILED, type Flags, OK, readFlagFile, readKeys, required } from './command';
 import { receiverFor } from './receiver';
@@ -51,6 +51,27 @@ function withProof(
   return checkProof(token, { proof, accessToken, target });
 }
 
+async function verifies(
+  text: string,
+  claims: Claims,
+  flags: Flags,
+  keys = readKeys(flags),
+): Promise<boolean> {
+  return !((await receiverFor(flags, claims, keys)!.read(text)) instanceof Refusal);
+}
+
+/** The receiver's name is part of a pairwise key, so the wrong name looks like the wrong signature. */
+async function misdirected(
+  text: string,
+  { claims }: UnverifiedJwt,
+  flags: Flags,
+): Promise<Refusal | undefined> {
+  const mayBe = flags.to !== undefined && flags.key !== undefined && flags['public-key'] !== undefined;
+  return mayBe && (await verifies(text, claims, { ...flags, to: undefined }))
+    ? invalidToken('it is a pairwise token for another receiver than --to. The keys are right')
+    : undefined;
+}
+
 /** The usual reasons why a token that looks right has the wrong signature, or has the right one only here. */
 async function hintFor(
   text: string,
@@ -59,15 +80,6 @@ async function hintFor(
   isAuthentic: boolean,
 ): Promise<string | undefined> {
   const keys = readKeys(flags);
-  const verifies = async (changed: Flags, secret = keys.secret): Promise<boolean> =>
-    !(
-      (await receiverFor({ ...flags, ...changed }, claims, { ...keys, secret })!.read(text)) instanceof
-      Refusal
-    );
-
-  if (!isAuthentic && flags.to !== undefined && keys.privateKey && (await verifies({ to: undefined }))) {
-    return 'The keys are right: it is a pairwise token for another receiver than --to, whose name is part of the key.';
-  }
   if (flags.issuer === undefined && claims.sub !== undefined)
     return "It has a sub. If it is an issuer's token, check it with --issuer.";
   if (flags.issuer && flags.issuer !== claims.iss)
@@ -82,7 +94,7 @@ async function hintFor(
     raw,
     ...['\n', '\r\n'].map((end) => Buffer.concat([keys.secret!, Buffer.from(end)])),
   ]) {
-    if (await verifies({}, loose))
+    if (await verifies(text, claims, flags, { ...keys, secret: loose }))
       return 'It was signed with this secret and a newline or a byte-order mark. Give the caller { file }, which drops them.';
   }
   return undefined;
@@ -118,7 +130,10 @@ export const inspect: Command = {
       console.log('None of this is verified. Give a key to check it.');
       return OK;
     }
-    const token = await withProof(await receiver.read(text), text, flags);
+    const read = await receiver.read(text);
+    const token =
+      (read instanceof Refusal && jwt && (await misdirected(text, jwt, flags))) ||
+      (await withProof(read, text, flags));
     const refusal = token instanceof Refusal ? token : receiver.checkFreshness(token, Date.now());
     if (!(token instanceof Refusal))
       console.log(printable(`Verified as a ${token.format} token from ${token.service}.`));

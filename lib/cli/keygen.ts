@@ -1,4 +1,4 @@
-import { generateKeyPairSync, type KeyPairKeyObjectResult, randomBytes } from 'node:crypto';
+import { generateKeyPairSync, type KeyObject, type KeyPairKeyObjectResult, randomBytes } from 'node:crypto';
 import { lstatSync, mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { oneOf } from '../checks/readers';
@@ -10,13 +10,44 @@ const PAIRS: Record<string, () => KeyPairKeyObjectResult> = {
   rsa: () => generateKeyPairSync('rsa', { modulusLength: 2048 }),
 };
 
-function filesOf(type: string): Record<string, string | Buffer> {
+const SUFFIXES = { key: 'PRIVATE_KEY', pub: 'PUBLIC_KEY', secret: 'SECRET' };
+
+type Made = [kind: keyof typeof SUFFIXES, contents: string][];
+
+/** On one line, a key is DER in base64, which needs no quotes in any env file. */
+function generate(type: string, oneLine: boolean): Made {
   const pair = PAIRS[type]?.();
-  if (!pair) return { secret: randomBytes(32).toString('base64url') };
-  return {
-    key: pair.privateKey.export({ type: 'pkcs8', format: 'pem' }),
-    pub: pair.publicKey.export({ type: 'spki', format: 'pem' }),
-  };
+  if (!pair) return [['secret', randomBytes(32).toString('base64url')]];
+  const write = (key: KeyObject, type: 'pkcs8' | 'spki'): string =>
+    oneLine
+      ? key.export({ type, format: 'der' }).toString('base64')
+      : String(key.export({ type, format: 'pem' }));
+  return [
+    ['key', write(pair.privateKey, 'pkcs8')],
+    ['pub', write(pair.publicKey, 'spki')],
+  ];
+}
+
+function writeFiles(made: Made, out: string, name: string, variable: string): void {
+  const pathOf = (kind: string): string => join(out, `${name}.${kind}`);
+  const taken = made.map(([kind]) => pathOf(kind)).find((path) => lstatSync(path, { throwIfNoEntry: false }));
+  if (taken)
+    throw new Error(`${taken} exists, and keys are never overwritten. Choose another --name or --out.`);
+
+  mkdirSync(out, { recursive: true });
+  for (const [kind, contents] of made) {
+    writeFileSync(pathOf(kind), contents, { flag: 'wx', mode: kind === 'pub' ? 0o644 : 0o600 });
+    const warning = kind === 'pub' ? '' : ' Keep it out of version control.';
+    console.log(`Wrote ${pathOf(kind)}: the value of ${variable}_${SUFFIXES[kind]}.${warning}`);
+  }
+}
+
+/** An empty line comes first, for a file that does not end in a newline. */
+function printVariables(made: Made, variable: string): void {
+  console.log(
+    ['', ...made.map(([kind, contents]) => `${variable}_${SUFFIXES[kind]}=${contents}`)].join('\n'),
+  );
+  console.error('Keep the file that gets these lines out of version control.');
 }
 
 /** The lines of options for this service, and for its peer. */
@@ -58,34 +89,22 @@ export const keygen: Command = {
     name: ['NAME', 'the service that the key is for (default: service)'],
     type: ['TYPE', 'ed25519 (default), x25519, rsa or secret'],
     out: ['FOLDER', 'where to write (default: here)'],
+    env: ['', 'write no file, and print lines for a .env file'],
   },
-  run({ name = 'service', type = 'ed25519', out = '.' }) {
-    oneOf(...Object.keys(PAIRS), 'secret')(type, '--type');
+  run({ name = 'service', type: givenType = 'ed25519', out, env }) {
+    const type = oneOf(...Object.keys(PAIRS), 'secret')(givenType, '--type');
     if (!/^\w[\w.-]*$/.test(name))
       throw new TypeError('--name may hold only letters, digits, "_", "." and "-".');
+    if (env && out !== undefined) throw new TypeError('--env writes no file, and so takes no --out.');
 
-    const files = Object.entries(filesOf(type)).map(([kind, contents]) => ({
-      kind,
-      contents,
-      path: join(out, `${name}.${kind}`),
-    }));
-    const taken = files.find(({ path }) => lstatSync(path, { throwIfNoEntry: false }));
-    if (taken)
-      throw new Error(
-        `${taken.path} exists, and keys are never overwritten. Choose another --name or --out.`,
-      );
-
-    mkdirSync(out, { recursive: true });
+    const made = generate(type, env !== undefined);
     const variable = name.toUpperCase().replace(/\W/g, '_').replace(/^\d/, '_$&');
-    for (const { kind, contents, path } of files) {
-      writeFileSync(path, contents, { flag: 'wx', mode: kind === 'pub' ? 0o644 : 0o600 });
-      const suffix = { key: 'PRIVATE_KEY', pub: 'PUBLIC_KEY', secret: 'SECRET' }[kind];
-      console.log(
-        `Wrote ${path}: the value of ${variable}_${suffix}${kind === 'pub' ? '' : '. Keep it out of version control'}.`,
-      );
-    }
+    if (env) printVariables(made, variable);
+    else writeFiles(made, out ?? '.', name, variable);
+
+    const print = env ? console.error : console.log;
     for (const [title, lines] of Object.entries(configuration(type, name, variable))) {
-      console.log(
+      print(
         `\n${title}:\n  SecureSocketModule.forRoot({\n${lines.map((line) => `    ${line}\n`).join('')}  })`,
       );
     }

@@ -110,18 +110,15 @@ export const peek: Command = {
 };
 
 export const reset: Command = {
-  summary: 'Forget a live key and lift its block',
+  summary: 'Forget a live key and lift its block; it fails if there is none',
   argument: 'KEY',
   flags: LIMIT_FLAGS,
   run: (flags, key) =>
     withLimiter(flags, { redis: flags.redis }, async (limiter, limits) => {
-      // Shown, so that flags which miss the app's key do not pass for success.
+      // Read first, so that flags which miss the app's key do not pass for success.
       const before = await limiter.peek(key, limits);
       await limiter.reset(key, limits);
-      console.log(
-        before.resetAfterMs === 0 && !before.degraded
-          ? NOTHING_FOUND
-          : `Reset. It had ${before.used} of ${before.limit} used.`,
-      );
+      if (before.resetAfterMs === 0 && !before.degraded) throw new Error(NOTHING_FOUND);
+      console.log(`Reset. It had ${before.used} of ${before.limit} used.`);
     }),
 };

@@ -1,4 +1,6 @@
 #!/usr/bin/env node
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { quote } from '../checks/readers';
 import { BAD_USAGE, type Command, FAILED, OK } from './command';
@@ -14,12 +16,14 @@ const columns = (rows: string[][], width: number): string =>
   rows.map(([left, right]) => `  ${left!.padEnd(width)}${right}`).join('\n');
 
 const OVERVIEW = `Usage: secure-socket COMMAND [--help]
+       secure-socket --version
 
 ${columns(
   [...COMMANDS].map(([name, { summary }]) => [name, summary]),
   9,
 )}
 
+A FILE of "-" is standard input.
 Exit codes: 0 done; 1 failed, or the token would be refused; 2 bad usage.`;
 
 function helpOf(name: string, { summary, argument, flags }: Command): string {
@@ -35,13 +39,21 @@ const FLAG_OF_OPTION: Record<string, string> = {
   keyPrefix: 'prefix',
 };
 
-/** The library's errors begin with the path of an option, whose last part is a flag here. */
+/** The library's errors name options. One begins with a path, whose last part is a flag here. */
 function inTermsOfFlags(message: string): string {
   const option =
     /^(?:options|limit)\S*\.(privateKey|publicKey|secret|limit|window|burst|algorithm|tokenLifetime|keyPrefix|redis)(?= )/;
   return message
     .replace('nestjs-secure-socket: ', '')
-    .replace(option, (_, name: string) => `--${FLAG_OF_OPTION[name] ?? name}`);
+    .replace(option, (_, name: string) => `--${FLAG_OF_OPTION[name] ?? name}`)
+    .replace(/^options\.(targets|allowedServices)\.\S+/, 'The token')
+    .replace(/(?:options\.)?\b(privateKey|publicKey)\b/g, (_, name: string) => `--${FLAG_OF_OPTION[name]}`)
+    .replace(' Is a variable unset?', '');
+}
+
+function version(): string {
+  const manifest = readFileSync(join(__dirname, '../../../package.json'), 'utf8');
+  return (JSON.parse(manifest) as { version: string }).version;
 }
 
 async function run(name: string, command: Command, args: string[]): Promise<number> {
@@ -63,10 +75,17 @@ async function run(name: string, command: Command, args: string[]): Promise<numb
     throw new TypeError(command.argument ? `Give one ${command.argument}.` : 'It takes options only.');
   }
   const flags = Object.fromEntries(Object.entries(values).map(([flag, value]) => [flag, String(value)]));
+  const files = Object.keys(flags).filter((flag) => command.flags[flag]![0] === 'FILE');
+  if ([...files.map((flag) => flags[flag]), ...positionals].filter((value) => value === '-').length > 1)
+    throw new TypeError('Only one value can come from standard input.');
   return command.run(flags, positionals[0] ?? '');
 }
 
 async function main([name = '', ...args]: string[]): Promise<number> {
+  if (name === '--version' || name === '-v') {
+    console.log(version());
+    return OK;
+  }
   const command = COMMANDS.get(name);
   if (!command) {
     const asked = ['--help', '-h', 'help'].includes(name);

@@ -11,6 +11,7 @@ export const token: Command = {
     'public-key': ['FILE', "the receiver's public key: X25519 for a pairwise token, RSA with --sealed"],
     sealed: ['', 'make a sealed token'],
     ms: ['', 'date it in milliseconds, as robust_client_socket 0.5 does'],
+    lifetime: ['DURATION', 'for a receiver whose tokenLifetime is longer (default: 10s)'],
     path: ['PATH', 'bind the token to a request for this path and query'],
     method: ['METHOD', 'the method of that request (default: GET)'],
     body: ['FILE', 'the body of that request'],
@@ -29,6 +30,7 @@ export const token: Command = {
     const issuer = new TokenIssuer({
       serviceName,
       privateKey,
+      tokenLifetime: flags.lifetime,
       targets: { [to]: { publicKey, secret, sealed } },
     });
     console.log(issuer.issue(to, request));

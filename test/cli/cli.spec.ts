@@ -1,11 +1,12 @@
 import { readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { TokenVerifier } from 'nestjs-secure-socket';
+import { parseEnv } from 'node:util';
+import { TokenIssuer, TokenVerifier } from 'nestjs-secure-socket';
 import { createTestKit } from 'nestjs-secure-socket/testing';
 import { startApp, useRedis, startRedis } from '../support/app';
 import { aclRule, ROOT, runNode, temporaryFolder } from '../support/files';
 import { startKeyServer } from '../support/key-server';
-import { claimsAt, craftJwt } from '../support/keys';
+import { claimsAt, craftJwt, pem, x25519 } from '../support/keys';
 import { freePort } from '../support/redis-server';
 
 const redis = useRedis();
@@ -171,6 +172,11 @@ it.each([
   expect((await live('reset core')).stdout).toMatch(/^Reset. It had 3 of/);
   expect((await limiter.peek('core', limit)).used).toBe(0);
   expect((await live('peek core')).stdout).toContain('Nothing is stored');
+  expect(await live('reset core')).toEqual({
+    code: 1,
+    stdout: '',
+    stderr: expect.stringContaining('Nothing is stored'),
+  });
 });
 
 it('counts in Redis with --redis, and fails plainly when that is down', async () => {
@@ -251,5 +257,61 @@ it("inspects an issuer's token and its proof, and fetches no URL that a token na
   expect(await withProof('https://a.example/c')).toMatchObject({
     code: 1,
     stdout: expect.stringContaining('another URL'),
+  });
+});
+
+it('prints its version', async () => {
+  const { version } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
+  expect(await workspace().run('--version')).toEqual({ code: 0, stdout: `${version}\n`, stderr: '' });
+});
+
+it('prints lines for a .env file, and reads such a key from standard input', async () => {
+  const { run, cwd } = workspace();
+  const made = await run('keygen --name core --env');
+  const env: any = parseEnv(`PORT=3000${made.stdout}`);
+  expect([Object.keys(env).sort(), env.PORT, readdirSync(cwd)]).toEqual([
+    ['CORE_PRIVATE_KEY', 'CORE_PUBLIC_KEY', 'PORT'],
+    '3000',
+    [],
+  ]);
+  expect(made.stderr).toContain('publicKey: process.env.CORE_PUBLIC_KEY');
+
+  const clock = { now: () => Date.now() + 60_000 };
+  const allowedServices = { core: { publicKey: env.CORE_PUBLIC_KEY } };
+  const { get } = await startApp({
+    serviceName: 'payments',
+    allowedServices,
+    redis: false,
+    tokenLifetime: '5m',
+    clock,
+  });
+  const token = (flags, input) => run(`token --from core --to payments --key - ${flags}`, { input });
+  const { stdout } = await token('--lifetime 5m', `${env.CORE_PRIVATE_KEY}\n`);
+  expect((await get('/whoami', stdout.trim())).body).toEqual({ service: 'core' });
+  expect((await token('', '')).stderr).toMatch(/--key got nothing on standard input/);
+  expect((await token('--public-key -', '')).stderr).toMatch(/Only one value can come from standard input/);
+});
+
+it('speaks of flags and of --to when a pairwise token goes wrong', async () => {
+  const { run, cwd } = workspace();
+  const [core, payments] = [x25519(), x25519()];
+  writeFileSync(join(cwd, 'core.pub'), pem(core.publicKey));
+  const alone = await run('token --from core --to payments --key -', { input: pem(core.privateKey) });
+  expect(alone.stderr.split('\n')[0]).toBe(
+    "secure-socket token: The token needs the receiver's X25519 --public-key, since the --key is X25519 and cannot sign.",
+  );
+  const targets = { payments: { publicKey: payments.publicKey } };
+  const token = new TokenIssuer({ serviceName: 'core', privateKey: core.privateKey, targets }).issue(
+    'payments',
+  );
+  expect(
+    await run(`inspect ${token} --public-key core.pub --key - --to billing`, {
+      input: pem(payments.privateKey),
+    }),
+  ).toMatchObject({
+    code: 1,
+    stdout: expect.stringMatching(
+      /Refused with invalid_token: it is a pairwise token for another receiver than --to/,
+    ),
   });
 });
