@@ -1,6 +1,9 @@
 /** Checks one value and returns it in the form that the code wants. `path` names it in errors. */
 export type Reader<T> = (value: unknown, path: string) => T;
 
+/** Any text, as the environment gives it. Unlike `string`, it leaves an editor its suggestions. */
+export type EnvText = string & NonNullable<unknown>;
+
 export function invalid(path: string, problem: string): never {
   throw new TypeError(`nestjs-secure-socket: ${path} ${problem}`);
 }
@@ -59,11 +62,19 @@ export function named<T>(reader: Reader<T>): Reader<Map<string, T>> {
   };
 }
 
-export function oneOf<const T extends unknown[]>(...choices: T): Reader<T[number]> {
+/** Whether a value is the choice, or is that as text in any letter case. */
+function spells(value: unknown, choice: string | boolean): boolean {
+  return typeof value === 'string'
+    ? value.trim().toLowerCase() === String(choice).toLowerCase()
+    : value === choice;
+}
+
+export const isFalse = (value: unknown): boolean => spells(value, false);
+
+export function oneOf<const T extends (string | boolean)[]>(...choices: T): Reader<T[number]> {
   return (value, path) =>
-    choices.includes(value)
-      ? value
-      : invalid(path, `must be one of ${choices.map((choice) => JSON.stringify(choice)).join(', ')}.`);
+    choices.find((choice) => spells(value, choice)) ??
+    invalid(path, `must be one of ${choices.map((choice) => JSON.stringify(choice)).join(', ')}.`);
 }
 
 export const flag = oneOf(true, false);
@@ -79,7 +90,14 @@ export function callback<T>(value: unknown, path: string): T {
 }
 
 export const count: Reader<number> = (value, path) => {
-  const number = typeof value === 'string' && /^\s*\d+\s*$/.test(value) ? Number(value) : value;
+  const digits = typeof value === 'string' ? value.trim() : '';
+  if (/^\d{1,3}([.,]\d{3})+$/.test(digits)) {
+    invalid(
+      path,
+      "has a point or a comma, which could mark thousands or a fraction. Write '1000' or '1_000'.",
+    );
+  }
+  const number = /^\d+(_\d+)*$/.test(digits) ? Number(digits.replaceAll('_', '')) : value;
   return Number.isSafeInteger(number) && (number as number) >= 0
     ? (number as number)
     : expected('a whole number, 0 or more', value, path);

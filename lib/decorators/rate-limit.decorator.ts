@@ -1,5 +1,5 @@
 import { applyDecorators, UseInterceptors } from '@nestjs/common';
-import { isRecord } from '../checks/readers';
+import { type EnvText, isRecord } from '../checks/readers';
 import { ENHANCERS } from '../guards/enhancers';
 import type { Limits, LimitsResolver } from '../model/limit';
 import { rule } from './rule';
@@ -11,7 +11,7 @@ import { rule } from './rule';
  * @example
  * \@RateLimit({ perSecond: 10, perMinute: 100 }, 'daily')
  */
-export function RateLimit(...limits: (Limits | LimitsResolver)[]): ClassDecorator & MethodDecorator {
+export function RateLimit(...limits: (Limits<EnvText> | LimitsResolver)[]): ClassDecorator & MethodDecorator {
   const maySettle = limits.flat().some((limit) => !isRecord(limit) || limit.finalCost);
   return maySettle
     ? applyDecorators(rule('RateLimit', limits), UseInterceptors(ENHANCERS.interceptor))

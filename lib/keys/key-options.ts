@@ -20,11 +20,11 @@ type Key =
 export type Authorities = string | Uint8Array | readonly (string | Uint8Array)[];
 
 /** A published key set. It is fetched every `keyRefresh`, and for a `kid` that it does not hold. */
-export interface KeySetUrl {
+export interface KeySetUrl<Text = never> {
   jwksUrl: string | undefined;
   ca?: Authorities;
   /** Allow a plain `http://` URL under `NODE_ENV=production`, as inside a service mesh. */
-  allowHttp?: boolean;
+  allowHttp?: boolean | Text;
 }
 
 /** The algorithm of those of a service's keys that it suits, unless their JWK names one. */

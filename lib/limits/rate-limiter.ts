@@ -1,6 +1,6 @@
 import { RateLimitExceededException, StoreUnavailableException } from '../model/exceptions';
 import { type Duration, duration, timeout } from '../checks/duration';
-import { expected, fields, invalid, later } from '../checks/readers';
+import { type EnvText, expected, fields, invalid, later } from '../checks/readers';
 import { type Budget, fixedCostOf, hasSlots } from '../model/budget';
 import type { Limits } from '../model/limit';
 import type { Meter, Operation, Outcome, Store } from '../stores/store';
@@ -16,6 +16,8 @@ import { WaitingRoom } from './waiting-room';
 
 /** Keeps all calls of `consumeMany` together well under the number of calls that may wait for Redis. */
 const KEYS_PER_ROUND_TRIP = 5000;
+
+type GivenLimits = Limits<EnvText>;
 
 const costOptions = fields({ cost: later });
 const waitOptions = fields({ cost: later, timeout, signal: later });
@@ -44,7 +46,7 @@ export class RateLimiter {
   }
 
   /** Spends the cost (default 1) from all the limits, or from none. A refusal is a result, not an error. */
-  async consume(key: string, limit?: Limits, options?: { cost?: number }): Promise<Decision> {
+  async consume(key: string, limit?: GivenLimits, options?: { cost?: number }): Promise<Decision> {
     const cost = options && costOptions(options, 'options').cost;
     const meters = this.meters(key, limit, cost);
     return toDecision(
@@ -55,7 +57,7 @@ export class RateLimiter {
   }
 
   /** Like `consume`, but a refusal throws `RateLimitExceededException`, or under `'deny'` a 503. */
-  async consumeOrThrow(key: string, limit?: Limits, options?: { cost?: number }): Promise<Decision> {
+  async consumeOrThrow(key: string, limit?: GivenLimits, options?: { cost?: number }): Promise<Decision> {
     const cost = options && costOptions(options, 'options').cost;
     const meters = this.meters(key, limit, cost);
     const outcome = await this.store.execute({ operation: 'consume', meters });
@@ -68,7 +70,7 @@ export class RateLimiter {
    */
   async acquire(
     key: string,
-    limit?: Limits,
+    limit?: GivenLimits,
     options?: { cost?: number },
   ): Promise<Decision & { release(): Promise<void> }> {
     const cost = options && costOptions(options, 'options').cost;
@@ -83,7 +85,7 @@ export class RateLimiter {
   }
 
   /** Spends as much of `n` as there is, and says how much in `granted`. Refuses if not even 1 is left. */
-  async consumeAtMost(key: string, limit: Limits | undefined, n: number): Promise<Decision> {
+  async consumeAtMost(key: string, limit: GivenLimits | undefined, n: number): Promise<Decision> {
     const meters = this.meters(key, limit, readAmount(n, 'cost'));
     const outcome = await this.store.execute({ operation: 'consumeAtMost', meters });
     return toDecision(meters, outcome, meters.length > 0 ? outcome.granted : n);
@@ -92,7 +94,7 @@ export class RateLimiter {
   /** One independent decision for each key, in order, in one round trip. */
   async consumeMany(
     keys: readonly string[],
-    limit?: Limits,
+    limit?: GivenLimits,
     options?: { cost?: number },
   ): Promise<Decision[]> {
     const isList: boolean = Array.isArray(keys);
@@ -111,27 +113,27 @@ export class RateLimiter {
   }
 
   /** Spends the cost whether or not it fits. It may leave a debt, which waiting repays. */
-  async charge(key: string, limit: Limits | undefined, cost: number): Promise<Decision> {
+  async charge(key: string, limit: GivenLimits | undefined, cost: number): Promise<Decision> {
     return this.decide('charge', this.rateMeters(key, limit, readAmount(cost, 'cost')), cost);
   }
 
   /** Gives the cost back, up to a full budget. */
-  async refund(key: string, limit: Limits | undefined, cost: number): Promise<Decision> {
+  async refund(key: string, limit: GivenLimits | undefined, cost: number): Promise<Decision> {
     return this.decide('refund', this.rateMeters(key, limit, readAmount(cost, 'cost')), 0);
   }
 
   /** Says what `consume` would, and writes nothing. */
-  async peek(key: string, limit?: Limits, options: { cost?: number } = {}): Promise<Decision> {
+  async peek(key: string, limit?: GivenLimits, options: { cost?: number } = {}): Promise<Decision> {
     return this.decide('peek', this.allMeters(key, limit, costOptions(options, 'options').cost), 0);
   }
 
   /** Forgets the key and lifts its block. Throws `StoreUnavailableException` if Redis did not answer. */
-  async reset(key: string, limit?: Limits): Promise<void> {
+  async reset(key: string, limit?: GivenLimits): Promise<void> {
     await this.command('reset', this.allMeters(key, limit, 0));
   }
 
   /** Refuses the key for that long. Throws `StoreUnavailableException` if Redis did not answer. */
-  async block(key: string, limit: Limits | undefined, blockFor: Duration): Promise<void> {
+  async block(key: string, limit: GivenLimits | undefined, blockFor: Duration): Promise<void> {
     const amount = duration(blockFor, 'duration');
     await this.command(
       'block',
@@ -145,7 +147,7 @@ export class RateLimiter {
    */
   async waitFor(
     key: string,
-    limit?: Limits,
+    limit?: GivenLimits,
     options: { cost?: number; timeout?: Duration; signal?: AbortSignal } = {},
   ): Promise<Decision> {
     const { cost, timeout: timeoutMs } = waitOptions(options, 'options');
@@ -168,25 +170,25 @@ export class RateLimiter {
     this.waitingRoom.close();
   }
 
-  private budgets(key: string, limit: Limits | undefined): readonly Budget[] {
+  private budgets(key: string, limit: GivenLimits | undefined): readonly Budget[] {
     return limit === undefined ? this.settings.budgetsOf(key) : this.compile(limit);
   }
 
   /** For the methods that spend, and that nothing would free a slot after. */
-  private meters(key: string, limit: Limits | undefined, cost: unknown): Meter[] {
+  private meters(key: string, limit: GivenLimits | undefined, cost: unknown): Meter[] {
     const meters = this.allMeters(key, limit, cost);
     for (const { holder } of meters) if (holder !== undefined) refuseSlots();
     return meters;
   }
 
   /** For correcting the rates of a limit that has slots too. */
-  private rateMeters(key: string, limit: Limits | undefined, cost: unknown): Meter[] {
+  private rateMeters(key: string, limit: GivenLimits | undefined, cost: unknown): Meter[] {
     const meters = this.allMeters(key, limit, cost);
     const rates = meters.filter(({ budget }) => !hasSlots(budget));
     return rates.length > 0 || meters.length === 0 ? rates : refuseSlots();
   }
 
-  private allMeters(key: string, limit: Limits | undefined, cost: unknown): Meter[] {
+  private allMeters(key: string, limit: GivenLimits | undefined, cost: unknown): Meter[] {
     const subject = readSubject(key, 'key');
     return this.budgets(subject, limit).map((budget) => {
       const amount = cost !== undefined && !hasSlots(budget) ? cost : fixedCostOf(budget);

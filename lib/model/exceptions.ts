@@ -1,7 +1,7 @@
 import { HttpException } from '@nestjs/common';
 import { STATUS_CODES } from 'node:http';
 
-const REFUSALS = {
+export const REFUSALS = {
   missing_token: [401, 'A token is required'],
   invalid_token: [401, 'The token is invalid'],
   stale_token: [401, 'The token is too old, or dated in the future'],

@@ -1,5 +1,6 @@
 import type { ExecutionContext } from '@nestjs/common';
 import type { Duration } from '../checks/duration';
+import type { EnvText } from '../checks/readers';
 import type { Algorithm } from './algorithms';
 
 /** Without Redis: let requests through, refuse them with 503, or count them in this process. */
@@ -18,13 +19,13 @@ export interface HandlerOutcome {
 
 /**
  * A rate limit: `{ limit, window }`, or any of `perSecond`, `perMinute`, `perHour`, `perDay`, `perMonth` and `concurrent`, each of which
- * is a limit of its own. Counts may be text, as `process.env` gives them.
+ * is a limit of its own. Counts may be text, as `process.env` gives them. So may the rest of a `Limit<string>`.
  *
  * @example
  * { perSecond: 10, perMinute: 100 }
  * { limit: 5, window: '5m', key: 'ip', blockFor: '15m' }
  */
-export interface Limit {
+export interface Limit<Text = never> {
   /** Units per `window`. 0 refuses everything. */
   limit?: number | string;
   window?: Duration;
@@ -43,15 +44,15 @@ export interface Limit {
   /** How long a dead process keeps its slots. A live one renews them. Default `'10s'`. */
   lease?: Duration;
   /** Default `sliding-window`, or `gcra` if there is a `burst`. */
-  algorithm?: Algorithm;
+  algorithm?: Algorithm | Text;
   /** What a bucket holds. Default: the limit. */
   burst?: number | string;
   /** With `fixed-window`, `false` starts a window at the first hit and not by the clock. */
-  aligned?: boolean;
+  aligned?: boolean | Text;
   /** Whose budget it is. Default `'service'` on token routes and `'ip'` elsewhere. */
   key?: 'service' | 'ip' | 'global' | FromContext<string | number | undefined>;
   /** Default 1. Only `leaky-bucket` takes fractions. */
-  cost?: number | FromContext<number>;
+  cost?: number | Text | FromContext<number>;
   /** The true cost, known after the handler. The difference from `cost` is charged or refunded. */
   finalCost?: (outcome: HandlerOutcome) => number;
   /** After a refusal, keep refusing for this long. */
@@ -59,17 +60,17 @@ export interface Limit {
   /** Exempts a request from this limit. */
   skipIf?: FromContext<boolean>;
   /** Count and report, but refuse nothing. */
-  dryRun?: boolean;
+  dryRun?: boolean | Text;
   /** The name in headers and events. */
   name?: string;
   /** Overrides the module's. */
-  onStoreError?: StoreErrorMode;
+  onStoreError?: StoreErrorMode | Text;
   /** With `gcra`: share the budget with Go's `redis_rate`, whose prefix is `rate:`. */
   redisRatePrefix?: string;
 }
 
 /** A limit, the name of one in the `limits` option, or a list of those, checked and charged as one. */
-export type Limits = Limit | string | readonly (Limit | string)[];
+export type Limits<Text = never> = Limit<Text> | string | readonly (Limit<Text> | string)[];
 
 /** Chooses the limits of each request, such as by the caller's plan. An empty list means none. */
-export type LimitsResolver = FromContext<Limits>;
+export type LimitsResolver = FromContext<Limits<EnvText>>;

@@ -7,10 +7,10 @@ import type { Limit, Limits, StoreErrorMode } from '../model/limit';
 import type { Duration } from '../checks/duration';
 
 /** A service that may call this one, and how it proves who it is. */
-export interface AllowedService {
+export interface AllowedService<Text = never> {
   /** Its Ed25519, EC or RSA key or its `{ jwksUrl }`, for signed tokens, or its X25519 key, for pairwise ones. */
-  publicKey?: Keys<KeySetUrl>;
-  algorithm?: SignatureAlgorithm;
+  publicKey?: Keys<KeySetUrl<Text>>;
+  algorithm?: SignatureAlgorithm | Text;
   /** The entry of `issuers` whose tokens it brings. */
   issuer?: string;
   /** Who it is to that issuer. */
@@ -18,19 +18,24 @@ export interface AllowedService {
   /** A shared secret of at least 32 bytes. */
   secret?: Keys;
   /** Accept sealed tokens in this name. Anyone who has this service's public key can make one. */
-  sealed?: boolean;
+  sealed?: boolean | Text;
   /** Its own budget, in place of the module's `rateLimit`. */
-  rateLimit?: Limits | false;
+  rateLimit?: Limits<Text> | false;
   /** Refuse its tokens unless they are bound to their request. */
-  requireBinding?: boolean;
+  requireBinding?: boolean | Text;
 }
 
-/** The options of `SecureSocketModule`. Each is optional until a feature needs it. */
-export interface SecureSocketOptions extends CallerOptions {
-  /** Who may call. A plain list of names means `{ sealed: true }` for each. */
-  allowedServices?: Record<string, AllowedService> | readonly string[];
+/**
+ * The options of `SecureSocketModule`. Each is optional until a feature needs it. The module also takes switches and
+ * choices as text from the environment. The type of such options is `SecureSocketOptions<string>`.
+ */
+export interface SecureSocketOptions<Text = never> extends CallerOptions<Text> {
+  /** The module is always global. */
+  isGlobal?: true | Text;
+  /** Who may call. A plain list of names, or `'a,b'`, means `{ sealed: true }` for each. */
+  allowedServices?: Record<string, AllowedService<Text>> | readonly string[] | Text;
   /** Identity providers, by names of your choice. */
-  issuers?: Record<string, Issuer>;
+  issuers?: Record<string, Issuer<Text>>;
   /** The URL under which callers reach this service, for DPoP proofs. Default: what the framework reports. */
   publicUrl?: string;
   /** The header that carries the token, with or without `Bearer `. Default `Secure-Token`. */
@@ -42,17 +47,17 @@ export interface SecureSocketOptions extends CallerOptions {
   /** Remember used tokens for longer than their lifetime plus the tolerance. */
   usedTokenTtl?: Duration;
   /** All on by default. Turning one off never skips decryption, signature or staleness. */
-  protections?: { allowList?: boolean; replay?: boolean; rateLimit?: boolean };
+  protections?: { allowList?: boolean | Text; replay?: boolean | Text; rateLimit?: boolean | Text };
   /** Each caller's budget, shared by the guarded routes that have no `@RateLimit`. Default `{ perMinute: 100 }`. */
-  rateLimit?: Limits | false;
+  rateLimit?: Limits<Text> | false;
   /** Exempts a request from all the guards' limits, and never from its token. */
   skipIf?: (context: ExecutionContext) => boolean | Promise<boolean>;
   /** Named limits. Each is one budget for every route and call that names it. */
-  limits?: Record<string, Limit | readonly Limit[]>;
+  limits?: Record<string, Limit<Text> | readonly Limit<Text>[]>;
   /** A limit on refused tokens per IP address, checked before any cryptography. Off by default. */
-  failedTokenLimit?: Limits | false;
+  failedTokenLimit?: Limits<Text> | false;
   /** `RateLimit` and `RateLimit-Policy` (the default), `X-RateLimit-*`, or none. */
-  rateLimitHeaders?: 'ietf' | 'x-ratelimit' | false;
+  rateLimitHeaders?: 'ietf' | 'x-ratelimit' | false | Text;
   /**
    * A URL, ioredis options, an ioredis `Redis` or `Cluster` (which is copied, never changed or closed), or `false`
    * for the embedded store. Default: `REDIS_URL`, then `REDIS_HOST`, `REDIS_PORT` and `REDIS_PASSWORD`.
@@ -63,18 +68,20 @@ export interface SecureSocketOptions extends CallerOptions {
   /** The longest that a request waits for a silent Redis. Default `'1s'`. */
   storeTimeout?: Duration;
   /** What limits do without Redis. Default `'allow'`. The replay check always refuses. */
-  onStoreError?: StoreErrorMode;
+  onStoreError?: StoreErrorMode | Text;
 }
 
 /** A provider that makes the options, for `useClass` and `useExisting`. */
-export interface SecureSocketOptionsFactory {
-  createSecureSocketOptions(): SecureSocketOptions | Promise<SecureSocketOptions>;
+export interface SecureSocketOptionsFactory<Text = never> {
+  createSecureSocketOptions(): SecureSocketOptions<Text> | Promise<SecureSocketOptions<Text>>;
 }
 
 /** For `forRootAsync`. Give one of `useFactory`, `useClass` and `useExisting`. */
-export interface SecureSocketAsyncOptions
+export interface SecureSocketAsyncOptions<Text = never>
   extends Pick<ModuleMetadata, 'imports'>, Pick<FactoryProvider, 'inject'> {
-  useFactory?: FactoryProvider<SecureSocketOptions>['useFactory'];
-  useClass?: Type<SecureSocketOptionsFactory>;
-  useExisting?: Type<SecureSocketOptionsFactory>;
+  /** The module is always global. */
+  isGlobal?: true | Text;
+  useFactory?: FactoryProvider<SecureSocketOptions<Text>>['useFactory'];
+  useClass?: Type<SecureSocketOptionsFactory<Text>>;
+  useExisting?: Type<SecureSocketOptionsFactory<Text>>;
 }

@@ -28,6 +28,7 @@ import {
   flag,
   headerName,
   invalid,
+  isFalse,
   later,
   named,
   oneOf,
@@ -37,8 +38,9 @@ import {
 import { readRedis } from '../stores/redis/redis-option';
 
 const allowedServices: Reader<Map<string, GivenService>> = (value, path) => {
-  const services = Array.isArray(value)
-    ? new Map(value.map((name: string) => [name, { sealed: true }]))
+  const names = typeof value === 'string' ? value.split(',').flatMap((name) => name.trim() || []) : value;
+  const services = Array.isArray(names)
+    ? new Map(names.map((name: string) => [name, { sealed: true }]))
     : named(serviceFields)(value, path);
   for (const name of services.keys()) serviceName(name, `each name in ${path}`);
   return services;
@@ -47,7 +49,11 @@ const allowedServices: Reader<Map<string, GivenService>> = (value, path) => {
 const keyPrefix: Reader<string> = (value, path) =>
   typeof value === 'string' ? value : expected('text', value, path);
 
+export const isGlobal: Reader<true> = (value, path) =>
+  flag(value, path) || invalid(path, 'cannot be false: guards anywhere in the app need the module.');
+
 const moduleFields = fields({
+  isGlobal,
   ...CALLER_FIELDS,
   allowedServices,
   issuers: named(issuerFields),
@@ -108,7 +114,7 @@ export class Settings implements LimitSettings, ReceiverSettings, StorageSetting
     this.rateLimitHeaders = given.rateLimitHeaders ?? 'ietf';
 
     this.redis = readRedis(given.redis, 'options.redis', process.env, log);
-    this.embeddedByDefault = !this.redis && given.redis !== false;
+    this.embeddedByDefault = !this.redis && !isFalse(given.redis);
     this.storeTimeoutMs = given.storeTimeout ?? 1000;
     const prefix = (this.redis?.keyPrefix ?? '') + (given.keyPrefix ?? 'ss:');
     if (!/^[^{}]*(\{[^{}]+\}.*)?$/s.test(prefix)) {
@@ -119,7 +125,9 @@ export class Settings implements LimitSettings, ReceiverSettings, StorageSetting
     const mode: StoreErrorMode = given.onStoreError ?? 'allow';
     this.limits = new LimitCompiler(given.limits ?? new Map(), mode, this.redis && log);
     const compile = (limits: unknown, scope: string, path: string): readonly Budget[] =>
-      limits === false ? [] : this.limits.compile(limits, scope, `options.${path}`);
+      isFalse(limits) && !given.limits?.has(limits as string)
+        ? []
+        : this.limits.compile(limits, scope, `options.${path}`);
     this.defaultBudgets = compile(given.rateLimit ?? { perMinute: 100 }, 'default', 'rateLimit');
     this.failedTokenBudgets = compile(given.failedTokenLimit ?? false, 'failed', 'failedTokenLimit');
     for (const { key = 'ip', cost, finalCost, skipIf, family } of this.failedTokenBudgets) {

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { invalid, serviceName } from '../checks/readers';
+import { type EnvText, invalid, serviceName } from '../checks/readers';
 import { algorithmOf, canSign, type Key } from '../keys/key';
 import { bindingOf, type BoundRequest } from './binding';
 import type { CallerOptions } from './caller-options';
@@ -23,7 +23,7 @@ export class TokenIssuer {
   private readonly mints = new Map<string, () => Mint>();
   private signed: (() => Mint) | undefined;
 
-  constructor(options: CallerOptions) {
+  constructor(options: CallerOptions<EnvText>) {
     const { targets, keyring, privateKeys } = (this.settings = CallerSettings.of(options));
     for (const [name, target] of targets) {
       const lists = [privateKeys, target.publicKeys, target.secrets];

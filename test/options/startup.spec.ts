@@ -48,7 +48,7 @@ describe('options', () => {
   it.each([
     [{ servicename: 'a' }, /options has an unknown option, "servicename". Use: serviceName/],
     [{ protections: { replays: false } }, /options.protections has an unknown option/],
-    [{ protections: { replay: 'false' } }, /options.protections.replay must be one of true, false/],
+    [{ protections: { replay: 'off' } }, /options.protections.replay must be one of true, false/],
     [{ tokenLifetime: 60 }, /options.tokenLifetime must be a duration with a unit.* but is 60/],
     [{ tokenLifetime: '60' }, /duration with a unit/],
     [{ storeTimeout: '0s' }, /options.storeTimeout must be longer than zero/],

@@ -1,5 +1,5 @@
 import { type Cluster, Redis, type RedisOptions } from 'ioredis';
-import { expected, invalid, isRecord } from '../../checks/readers';
+import { expected, invalid, isFalse, isRecord } from '../../checks/readers';
 import type { Warnings } from '../../model/log';
 import { clusterEndpoint, type Endpoint, singleEndpoint } from './endpoint';
 import { readHostAndPort, readPort, readRedisUrl, unquoted } from './redis-url';
@@ -95,7 +95,7 @@ export function readRedis(
   env: NodeJS.ProcessEnv,
   log: Warnings,
 ): Endpoint | undefined {
-  if (value === false) return undefined;
+  if (isFalse(value)) return undefined;
   if (isRecord(value)) return fromObject(value, path, log);
   if (value !== undefined && typeof value !== 'string') {
     return expected('a URL, ioredis options, an ioredis client or false', value, path);
