@@ -5,7 +5,7 @@ import ts from 'typescript-eslint';
 
 /** The folders of lib, from the top down. Each may import only from the lines below its own. */
 const LAYERS = [
-  ['decorators'],
+  ['decorators', 'swagger', 'otel'],
   ['guards'],
   ['admission'],
   ['routes'],

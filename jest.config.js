@@ -4,7 +4,7 @@ module.exports = {
   transform: { '\\.ts$': ['ts-jest', { tsconfig: 'test/tsconfig.json' }] },
   moduleNameMapper: {
     '^nestjs-secure-socket$': '<rootDir>/lib',
-    '^nestjs-secure-socket/testing$': '<rootDir>/lib/testing',
+    '^nestjs-secure-socket/(testing|swagger|otel)$': '<rootDir>/lib/$1',
   },
   globalSetup: '<rootDir>/test/support/global-setup.js',
   setupFilesAfterEnv: ['<rootDir>/test/support/cleanup.ts'],

@@ -1,5 +1,11 @@
 import { type DynamicModule, Inject, Module, Optional, type Provider } from '@nestjs/common';
-import { ApplicationConfig, DiscoveryModule, DiscoveryService, HttpAdapterHost } from '@nestjs/core';
+import {
+  ApplicationConfig,
+  DiscoveryModule,
+  DiscoveryService,
+  HttpAdapterHost,
+  MetadataScanner,
+} from '@nestjs/core';
 import { Admissions } from './admission/admissions';
 import { Gateways } from './admission/gateways';
 import { Identifier } from './admission/identifier';
@@ -20,10 +26,12 @@ import { SecureSocketEvents } from './monitoring/events';
 import { SecureSocketHealth } from './monitoring/health';
 import { logStartupNotices } from './monitoring/startup-notices';
 import { Binding } from './routes/binding';
+import { hasPatterns } from './routes/has-patterns';
 import { RouteCheck } from './routes/route-check';
 import { Routes } from './routes/routes';
 import { Keyring } from './keys/keyring';
 import { publishedKeysOf } from './tokens/published-keys';
+import { watchRabbitMq } from './transports/brokers/rabbitmq';
 import { KeySetRoute } from './transports/key-set-route';
 import type {
   SecureSocketAsyncOptions,
@@ -31,8 +39,8 @@ import type {
   SecureSocketOptionsFactory,
 } from './options/options';
 import { SECURE_SOCKET_OPTIONS as OPTIONS } from './options/options-token';
-import { callback, fields, invalid, later } from './checks/readers';
-import { Settings } from './options/settings';
+import { callback, type EnvText, fields, invalid, later } from './checks/readers';
+import { isGlobal, Settings } from './options/settings';
 import { RedisScripts } from './stores/redis/redis-scripts';
 import { Store } from './stores/store';
 import { TokenIssuer } from './tokens/token-issuer';
@@ -79,6 +87,13 @@ const INTERNAL: Provider[] = [
         log,
       ),
   ),
+  {
+    // A hybrid app consumes messages before any lifecycle hook has run.
+    provide: watchRabbitMq,
+    inject: [DiscoveryService, MetadataScanner],
+    useFactory: (discovery: DiscoveryService, scanner: MetadataScanner) =>
+      hasPatterns(discovery, scanner) && watchRabbitMq(),
+  },
   Routes,
   RouteCheck,
   Identifier,
@@ -99,8 +114,8 @@ const EXPORTED: Provider[] = [
   provide(RateLimiter, [Settings, Store, Leases], (...given) => new RateLimiter(...given)),
   provide(
     SecureSocketEvents,
-    [Log, Reporter],
-    (log, reporter) => new SecureSocketEvents(log, reporter.events),
+    [Log, Reporter, SecureSocketHealth],
+    (log, reporter, health) => new SecureSocketEvents(log, reporter.events, () => health.condition()),
   ),
   provide(
     SecureSocketHealth,
@@ -112,6 +127,7 @@ const EXPORTED: Provider[] = [
 ];
 
 const asyncFields = fields({
+  isGlobal,
   imports: later,
   inject: later,
   useFactory: callback,
@@ -134,12 +150,12 @@ export class SecureSocketModule {
   }
 
   /** With no options at all, it gives a working rate limiter. */
-  static forRoot(options: SecureSocketOptions = {}): DynamicModule {
+  static forRoot(options: SecureSocketOptions<EnvText> = {}): DynamicModule {
     return SecureSocketModule.forRootAsync({ useFactory: () => options });
   }
 
   /** Takes the options from a factory or a provider, such as one that reads `ConfigService`. */
-  static forRootAsync(options: SecureSocketAsyncOptions): DynamicModule {
+  static forRootAsync(options: SecureSocketAsyncOptions<EnvText>): DynamicModule {
     asyncFields(options, 'forRootAsync');
     const { imports = [], inject, useFactory, useClass, useExisting } = options;
     if ([useFactory, useClass, useExisting].filter(Boolean).length !== 1) {

@@ -1,5 +1,8 @@
+import type { Observable } from 'rxjs';
 import type { RefusalCode } from '../model/exceptions';
+import type { Log } from '../model/log';
 import type { TokenFormat } from '../tokens/token';
+import type { Condition } from './health';
 import { ShieldedObservable } from './shielded-observable';
 
 interface RequestEvent {
@@ -34,4 +37,13 @@ export type SecureSocketEvent =
  * @example
  * events.subscribe((event) => event.type === 'refused' && logger.warn(event.reason));
  */
-export class SecureSocketEvents extends ShieldedObservable<SecureSocketEvent> {}
+export class SecureSocketEvents extends ShieldedObservable<SecureSocketEvent> {
+  /** @internal For gauges, which must be right however late their reader subscribed. */
+  readonly condition: () => Condition;
+
+  /** @internal */
+  constructor(log: Log, source: Observable<SecureSocketEvent>, condition: () => Condition) {
+    super(log, source);
+    this.condition = condition;
+  }
+}

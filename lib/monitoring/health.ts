@@ -1,5 +1,13 @@
+import type { KeySource } from '../keys/key-source';
 import type { Keyring } from '../keys/keyring';
 import type { RedisStore } from '../stores/redis/redis-store';
+
+/** @internal What is known without asking anyone. */
+export interface Condition {
+  readonly store: 'redis' | 'embedded';
+  readonly isUp: boolean;
+  readonly sources: readonly KeySource[];
+}
 
 /**
  * The health of the store and of the sources of keys, as an indicator for `@nestjs/terminus`.
@@ -21,11 +29,15 @@ export class SecureSocketHealth {
   async check(): Promise<{
     secureSocket: { status: 'up' | 'down'; store: 'redis' | 'embedded'; message?: string };
   }> {
-    const store = this.redis ? 'redis' : 'embedded';
+    const { store, sources } = this.condition();
     const { outage, notices = [] } = (await this.redis?.diagnose()) ?? {};
-    const message = [outage ?? notices, this.keyring.sources.flatMap(({ trouble }) => trouble ?? [])]
-      .flat()
-      .join(' ');
+    const message = [outage ?? notices, sources.flatMap(({ trouble }) => trouble ?? [])].flat().join(' ');
     return { secureSocket: { status: outage ? 'down' : 'up', store, ...(message && { message }) } };
+  }
+
+  /** @internal */
+  condition(): Condition {
+    const { redis, keyring } = this;
+    return { store: redis ? 'redis' : 'embedded', isUp: !redis?.outages.current, sources: keyring.sources };
   }
 }

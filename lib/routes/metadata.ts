@@ -3,6 +3,9 @@ export const NEST = {
   guards: '__guards__',
   interceptors: '__interceptors__',
   route: 'path',
+  verb: 'method',
+  version: '__version__',
+  modulePath: '__module_path__',
   parameterTypes: 'design:paramtypes',
   injectedParameters: 'self:paramtypes',
   injectedProperties: 'self:properties_metadata',
@@ -13,6 +16,9 @@ export const NEST = {
   resolver: 'graphql:resolver_type',
   fieldResolver: 'graphql:resolve_property',
   referenceResolver: 'graphql:resolve_reference',
+  swaggerOperation: 'swagger/apiOperation',
+  swaggerExcludedRoute: 'swagger/apiExcludeEndpoint',
+  swaggerExcludedClass: 'swagger/apiExcludeController',
 } as const;
 
 /** The list that Nest keeps under a key, inherited as Nest inherits it. */

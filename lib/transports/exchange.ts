@@ -32,7 +32,7 @@ export interface Exchange {
   setHeader?(name: string, value: string): void;
   /** Keeps incoming data waiting while the call is checked. */
   hold?<T>(checking: Promise<T>): Promise<T>;
-  /** Takes back the headers of a refusal that a guard of the app's own has caught. */
+  /** Takes back what follows from a refusal that a guard of the app's own has caught. */
   withdrawRefusal?(): void;
   /** Tells a caller that might retry a 429 that the handler may have run. */
   markAdmitted?(headerName: string): void;

@@ -1,4 +1,6 @@
 import type { SecureSocketException } from '../model/exceptions';
+import { brokerHeader } from './brokers/headers';
+import { deliveries } from './brokers/rabbitmq';
 import { type Exchange, hasMethod, isObject } from './exchange';
 import { UnknownExchange } from './unknown';
 
@@ -65,14 +67,21 @@ export function rpcExchange(args: unknown[]): Exchange {
   if (hasMethod(metadata, 'getMap')) return grpcExchange(metadata as Metadata, args);
 
   // Nest makes a context for each message, and hands it to every handler of an event.
-  const perMessage = hasMethod(context, 'getArgByIndex');
+  const own = hasMethod(context, 'getArgByIndex') ? (context as object) : undefined;
   const tcp = context as { getSocketRef(): { socket?: { remoteAddress?: string } } };
+  const header = (name: string): unknown => own && brokerHeader(own, name);
+  const delivery = own && deliveries.get(own);
   return {
-    holder: perMessage ? (context as object) : new UnknownExchange(args).holder,
-    sharesToken: perMessage,
-    token: () => (isObject(payload) ? payload[PAYLOAD_FIELD] : undefined),
+    holder: own ?? new UnknownExchange(args).holder,
+    sharesToken: own !== undefined,
+    token: (headerName) => (isObject(payload) ? payload[PAYLOAD_FIELD] : undefined) ?? header(headerName),
+    header,
     address: () =>
       hasMethod(context, 'getSocketRef') ? tcp.getSocketRef().socket?.remoteAddress : undefined,
-    toError: (exception) => rpcException(exception.getResponse()),
+    withdrawRefusal: delivery && (() => (delivery.refusal = undefined)),
+    toError(exception: SecureSocketException): Promise<Error> {
+      if (delivery) delivery.refusal = exception;
+      return rpcException(exception.getResponse());
+    },
   };
 }

@@ -1,35 +1,12 @@
 // Installs the package as users do, outside the checkout, and runs the apps of this folder against it.
+// npm run test:package -- [PATTERN] runs only the lanes whose names match.
 const assert = require('node:assert');
-const { spawnSync } = require('node:child_process');
 const fs = require('node:fs');
 const os = require('node:os');
 const path = require('node:path');
-const { pathToFileURL } = require('node:url');
+const { MQTT_URL, NATS_URL, RABBITMQ_URL } = require('../brokers/urls');
 const { freePort, RedisServer } = require('../support/redis-server');
-
-const ROOT = path.join(__dirname, '../..');
-const NAME = 'nestjs-secure-socket';
-const work = fs.mkdtempSync(path.join(os.tmpdir(), 'secure-socket-package-'));
-
-/** Runs a command line, with no shell, and returns its output. */
-function run(cwd, line, { mayFail = false } = {}) {
-  const [command, ...args] = Array.isArray(line) ? line : line.split(' ');
-  const { status, stdout, stderr } = spawnSync(command, args, { cwd, encoding: 'utf8', timeout: 300_000 });
-  if (status !== 0 && !mayFail)
-    throw new Error(`${[command, ...args].join(' ')} failed in ${cwd}:\n${stdout}${stderr}`);
-  return stdout;
-}
-
-function step(title, action) {
-  const startedAt = Date.now();
-  const result = action();
-  console.log(`ok  ${title} (${Math.round((Date.now() - startedAt) / 1000)} s)`);
-  return result;
-}
-
-const install = (folder, packages) =>
-  run(folder, ['npm', 'install', '--no-audit', '--no-fund', '--prefer-offline', ...packages]);
-const nest = (major, ...names) => names.map((name) => `@nestjs/${name}@${major}`);
+const { compile, consumer, gitUrl, install, nest, npx, ROOT, run, work } = require('./projects');
 
 const LIBRARIES = [
   // The peer ranges of or-guard, nestjs-aop and ts-rest stop at Nest 11. With this flag npm installs no peers itself.
@@ -47,94 +24,103 @@ const LIBRARIES = [
   '@ts-rest/core@3',
   '@ts-rest/nest@3',
   'zod@3',
+  ...nest(12, 'swagger', 'config'),
+  '@apidevtools/swagger-parser@13',
+  '@opentelemetry/api@1',
+  '@opentelemetry/sdk-metrics@3',
+  'nestjs-pino@5',
+  'pino@10',
+  'pino-http@11',
 ];
+const TRANSPORTS = ['websockets', 'platform-ws', 'microservices'];
 
-function consumer(name, source, major, ioredis, extra = []) {
-  const folder = path.join(work, name);
-  fs.mkdirSync(folder);
-  fs.writeFileSync(path.join(folder, 'package.json'), '{ "private": true }');
-  const basics = ['reflect-metadata', 'rxjs', 'typescript@5.9', '@types/node@20', `ioredis@${ioredis}`];
-  install(folder, [source, ...nest(major, 'common', 'core', 'platform-express'), ...basics, ...extra]);
-  for (const absent of ['@nestjs/websockets', '@nestjs/microservices', `${NAME}/node_modules/ioredis`]) {
-    assert(!fs.existsSync(path.join(folder, 'node_modules', absent)), `${absent} should not be installed`);
-  }
-  assert.match(run(folder, 'npx --no secure-socket limit --rate 1 --requests 2'), /allowed.*\n.*refused/);
-  return folder;
+async function step(title, action) {
+  const startedAt = Date.now();
+  const result = await action();
+  console.log(`ok  ${title} (${Math.round((Date.now() - startedAt) / 1000)} s)`);
+  return result;
 }
 
-/** Compiles files of this folder, by default with skipLibCheck off, and returns the path of the first one's output. */
-function compile(folder, type, files, { module = 'nodenext', skipLibCheck = false } = {}) {
-  const project = fs.mkdtempSync(path.join(folder, `${type}-`));
-  for (const file of files) fs.copyFileSync(path.join(__dirname, file), path.join(project, file));
-  const flags = {
-    strict: true,
-    skipLibCheck,
-    esModuleInterop: true,
-    experimentalDecorators: true,
-    emitDecoratorMetadata: true,
-  };
-  const compilerOptions = { module, target: 'es2022', types: ['node'], outDir: 'dist', ...flags };
-  fs.writeFileSync(path.join(project, 'tsconfig.json'), JSON.stringify({ compilerOptions }));
-  fs.writeFileSync(path.join(project, 'package.json'), JSON.stringify({ type }));
-  const errors =
-    run(folder, ['npx', '--no', '--', 'tsc', '-p', project], { mayFail: true }).match(/^.*error TS.*/gm) ??
-    [];
-  // Other packages' declarations are not ours to fix.
-  assert.deepStrictEqual(
-    errors.filter((line) => !line.startsWith('node_modules/') || line.startsWith(`node_modules/${NAME}/`)),
-    [],
-  );
-  return path.join(project, 'dist', files[0].replace('.ts', '.js'));
+async function runApp(folder, redis, type, module) {
+  const [main] = await compile(folder, type, ['main.ts', 'app.ts'], { module });
+  await run(folder, ['node', main, redis.url]);
+  return main;
 }
 
-/** A repository of the files as they are now, committed or not. */
-function gitUrl() {
-  const repository = path.join(work, 'repository');
-  for (const file of run(ROOT, 'git ls-files -z --cached --others --exclude-standard').split('\0')) {
-    if (file && fs.existsSync(path.join(ROOT, file)))
-      fs.cpSync(path.join(ROOT, file), path.join(repository, file));
-  }
-  for (const line of [
-    'init',
-    'add .',
-    '-c user.name=test -c user.email=test@example.com commit --no-gpg-sign -m test',
-  ])
-    run(repository, `git ${line}`);
-  return `git+${pathToFileURL(repository)}`;
+/** `runApp` checks our declarations, which takes most of the time of a compilation. */
+async function runScenarios(folder, type, files, ...args) {
+  for (const file of await compile(folder, type, files, { skipLibCheck: true }))
+    await run(folder, ['node', file, `${await freePort()}`, ...args]);
 }
 
-function checkAll(redisUrl, port) {
-  run(ROOT, ['npm', 'pack', '--pack-destination', work]);
-  const tarball = path.join(work, fs.readdirSync(work)[0]);
-  step('publint', () => run(ROOT, ['npx', '--no', '--', 'publint', '--strict', tarball]));
-  step('arethetypeswrong', () => run(ROOT, ['npx', '--no', '--', 'attw', tarball]));
-
-  function runApp(folder, type, module) {
-    const main = compile(folder, type, ['main.ts', 'app.ts'], { module });
-    run(folder, ['node', main, redisUrl]);
-    return main;
-  }
-  function runTransports(folder, major, type) {
-    install(folder, [...nest(major, 'websockets', 'platform-ws', 'microservices'), 'ws', '@types/ws']);
-    run(folder, ['node', compile(folder, type, ['transports.ts']), `${port}`]);
-  }
-  // The other steps check our declarations, which takes most of the time of a compilation.
-  function runScenario(folder, type, file) {
-    run(folder, ['node', compile(folder, type, [file], { skipLibCheck: true }), `${port}`]);
-  }
-
-  const twelve = step('Nest 12, ioredis 6: install, and the command', () =>
+async function nestTwelve(tarball, redis) {
+  const folder = await step('Nest 12, ioredis 6: install, and the command', () =>
     consumer('nest-12', tarball, 12, 6),
   );
-  step('Nest 12, ESM', () => runApp(twelve, 'module'));
-  step('Nest 12, CommonJS', () => runApp(twelve, 'commonjs'));
-  step('Nest 12, ESM, with the optional peers', () => runTransports(twelve, 12, 'module'));
-  step('Nest 12: install other libraries', () => install(twelve, LIBRARIES));
-  step('Nest 12, with Apollo', () => runScenario(twelve, 'module', 'apollo.ts'));
-  step('Nest 12, with or-guard, Passport, nestjs-aop and ts-rest', () =>
-    runScenario(twelve, 'commonjs', 'libraries.ts'),
+  await step('Nest 12, ESM', () => runApp(folder, redis, 'module'));
+  await step('Nest 12, CommonJS', () => runApp(folder, redis, 'commonjs'));
+  const brokers = ['amqplib@2', 'amqp-connection-manager@5', '@nats-io/transport-node@3', 'mqtt@5'];
+  await step('Nest 12: install other libraries', () =>
+    install(folder, [...LIBRARIES, ...nest(12, ...TRANSPORTS), 'ws', '@types/ws', ...brokers]),
   );
+  await step(
+    'Nest 12, with the optional peers, brokers, Apollo, Swagger, OpenTelemetry, config and pino',
+    () =>
+      runScenarios(
+        folder,
+        'module',
+        ['transports.ts', 'brokers.ts', 'apollo.ts', 'integrations.ts'],
+        RABBITMQ_URL,
+        NATS_URL,
+        MQTT_URL,
+      ),
+  );
+  await step('Nest 12, with or-guard, Passport, nestjs-aop and ts-rest', () =>
+    runScenarios(folder, 'commonjs', ['libraries.ts']),
+  );
+}
 
+async function underJest(folder, rootDir) {
+  fs.copyFileSync(path.join(__dirname, 'app.jest.ts'), path.join(rootDir, 'app.spec.ts'));
+  const tsconfig = JSON.parse(fs.readFileSync(path.join(rootDir, 'tsconfig.json')));
+  Object.assign(tsconfig.compilerOptions, { isolatedModules: true, skipLibCheck: true, types: undefined });
+  fs.writeFileSync(path.join(rootDir, 'tsconfig.json'), JSON.stringify(tsconfig));
+  const jest = {
+    rootDir,
+    moduleFileExtensions: ['js', 'json', 'ts'],
+    testRegex: '.*\\.spec\\.ts$',
+    transform: { '^.+\\.(t|j)s$': 'ts-jest' },
+    testEnvironment: 'node',
+  };
+  await npx(folder, ['jest', '--config', JSON.stringify(jest)]);
+}
+
+async function bundled(folder, main, redis) {
+  // Nest's own optional packages, which any bundle of Nest has to leave out.
+  const external = ['@nestjs/microservices', '@nestjs/websockets', 'class-transformer', 'class-validator'];
+  const [bundle, inputs] = [path.join(work, 'bundle.js'), path.join(work, 'inputs.json')];
+  const flags = [
+    '--bundle',
+    '--minify',
+    '--keep-names',
+    '--platform=node',
+    `--outfile=${bundle}`,
+    `--metafile=${inputs}`,
+  ];
+  await npx(folder, ['esbuild', main, ...flags, ...external.map((name) => `--external:${name}`)]);
+  const folders = new Set(
+    fs.readFileSync(inputs, 'utf8').match(/(?<=nestjs-secure-socket\/dist\/cjs\/)\w+/g),
+  );
+  assert.deepStrictEqual(
+    ['guards', 'swagger', 'otel', 'schematics', 'cli'].filter((name) => folders.has(name)),
+    ['guards'],
+  );
+  await run(work, ['node', bundle, redis.url]);
+}
+
+async function nestEleven(tarball, redis) {
+  await step('publint', () => npx(ROOT, ['publint', '--strict', tarball]));
+  await step('arethetypeswrong', () => npx(ROOT, ['attw', tarball]));
   const tools = [
     '@nestjs/testing@11',
     'jest@30',
@@ -144,68 +130,69 @@ function checkAll(redisUrl, port) {
     '@types/supertest@6',
     'esbuild',
   ];
-  const eleven = step('Nest 11, ioredis 5: install, and the command', () =>
+  const folder = await step('Nest 11, ioredis 5: install, and the command', () =>
     consumer('nest-11', tarball, 11, 5, tools),
   );
-  const main = step('Nest 11, CommonJS', () => runApp(eleven, 'commonjs'));
-  step("Nest 11, under a new app's Jest set-up", () => {
-    const rootDir = path.join(main, '../..');
-    fs.copyFileSync(path.join(__dirname, 'app.jest.ts'), path.join(rootDir, 'app.spec.ts'));
-    const tsconfig = JSON.parse(fs.readFileSync(path.join(rootDir, 'tsconfig.json')));
-    Object.assign(tsconfig.compilerOptions, { isolatedModules: true, skipLibCheck: true, types: undefined });
-    fs.writeFileSync(path.join(rootDir, 'tsconfig.json'), JSON.stringify(tsconfig));
-    const jest = {
-      rootDir,
-      moduleFileExtensions: ['js', 'json', 'ts'],
-      testRegex: '.*\\.spec\\.ts$',
-      transform: { '^.+\\.(t|j)s$': 'ts-jest' },
-      testEnvironment: 'node',
-    };
-    run(eleven, ['npx', '--no', '--', 'jest', '--config', JSON.stringify(jest)]);
-  });
-  step('A bundle, run with no node_modules', () => {
-    // Nest's own optional packages, which any bundle of Nest has to leave out.
-    const external = [
-      '@nestjs/microservices',
-      '@nestjs/websockets',
-      'class-transformer',
-      'class-validator',
-    ].map((name) => `--external:${name}`);
-    const bundle = path.join(work, 'bundle.js');
-    run(eleven, [
-      'npx',
-      '--no',
-      '--',
-      'esbuild',
-      main,
-      '--bundle',
-      '--minify',
-      '--keep-names',
-      '--platform=node',
-      `--outfile=${bundle}`,
-      ...external,
-    ]);
-    run(work, ['node', bundle, redisUrl]);
-  });
+  const main = await step('Nest 11, CommonJS', () => runApp(folder, redis, 'commonjs'));
+  await step("Nest 11, under a new app's Jest set-up", () => underJest(folder, path.join(main, '../..')));
+  await step('A bundle, run with no node_modules', () => bundled(folder, main, redis));
+}
 
-  const ten = step('Nest 10: install from a git URL, and the command', () =>
-    consumer('nest-10', gitUrl(), 10, 5),
+async function nestTen(_, redis) {
+  const folder = await step('Nest 10: install from a git URL, and the command', async () =>
+    consumer('nest-10', await gitUrl(), 10, 5),
   );
-  step("Nest 10, with Node 10's module resolution", () => runApp(ten, 'commonjs', 'commonjs'));
-  step('Nest 10, with the optional peers', () => runTransports(ten, 10, 'commonjs'));
-  step('Nest 10, with a client that connects during start-up', () =>
-    runScenario(ten, 'commonjs', 'start-up.ts'),
+  await step("Nest 10, with Node 10's module resolution", () =>
+    runApp(folder, redis, 'commonjs', 'commonjs'),
+  );
+  await step(
+    'Nest 10, with the optional peers, RabbitMQ, and a client that connects during start-up',
+    async () => {
+      await install(folder, [
+        ...nest(10, ...TRANSPORTS),
+        'ws',
+        '@types/ws',
+        'amqplib@0.10',
+        'amqp-connection-manager@4',
+      ]);
+      await runScenarios(folder, 'commonjs', ['transports.ts', 'brokers.ts', 'start-up.ts'], RABBITMQ_URL);
+    },
   );
 }
+
+const nestAdd = (major) => (tarball) =>
+  step(`nest new and nest add, on CLI ${major}`, () =>
+    run(ROOT, ['node', path.join(__dirname, 'nest-add.js'), tarball, major]),
+  );
+
+/** The longest first. */
+const LANES = {
+  'nest 10': nestTen,
+  'nest 12': nestTwelve,
+  'nest 11': nestEleven,
+  'add 11': nestAdd('11'),
+  'add 12': nestAdd('12'),
+};
 
 async function main() {
-  const redis = await RedisServer.start();
-  try {
-    checkAll(redis.url, await freePort());
-  } finally {
-    await redis.close();
-    fs.rmSync(work, { recursive: true, force: true });
+  const lanes = Object.keys(LANES).filter((name) => new RegExp(process.argv[2] ?? '').test(name));
+  assert(lanes.length > 0, `The lanes are: ${Object.keys(LANES).join(', ')}`);
+  await run(ROOT, ['npm', 'pack', '--pack-destination', work]);
+  const tarball = path.join(work, fs.readdirSync(work)[0]);
+
+  // Each has a Redis of its own, since the app cuts every connection to it.
+  async function takeLanes() {
+    const redis = await RedisServer.start();
+    try {
+      while (lanes.length > 0) await LANES[lanes.shift()](tarball, redis);
+    } finally {
+      await redis.close();
+    }
   }
+  const results = await Promise.allSettled(
+    Array.from({ length: Math.min(os.availableParallelism() + 1, 5) }, takeLanes),
+  );
+  for (const { reason } of results) if (reason) throw reason;
 }
 
-void main();
+void main().finally(() => fs.rmSync(work, { recursive: true, force: true }));

@@ -13,8 +13,16 @@ import {
   Transport,
 } from '@nestjs/microservices';
 import { join } from 'node:path';
-import { AllowedServices, CallingService, RateLimit, RateLimitGuard, TokenGuard } from 'nestjs-secure-socket';
+import {
+  AllowedServices,
+  CallingService,
+  RateLimit,
+  RateLimitGuard,
+  TokenGuard,
+  TokenIssuer,
+} from 'nestjs-secure-socket';
 import { firstValueFrom, map, of, toArray } from 'rxjs';
+import { runExample } from '../docs/examples';
 import { eventually, payments, startApp, STORES, useRedis } from '../support/app';
 import { closeAfter } from '../support/cleanup';
 import { freePort } from '../support/redis-server';
@@ -94,8 +102,31 @@ describe.each(STORES)('on the %s store', (store) => {
       new Promise<any>((resolve) =>
         client[method]({}, metadataOf(token), (error, answer) => resolve(error ?? answer.text)),
       );
-    return { ...app, client, metadataOf, call };
+    return { ...app, grpcUrl: url, client, metadataOf, call };
   }
+
+  it("the docs' interceptor gives each call of Nest's gRPC client a token", async () => {
+    const { grpcUrl: url, callerOptions } = await startGrpc();
+    const own = runExample('docs/transports.md', 'InterceptingCall').channelOptions(
+      new TokenIssuer(callerOptions()),
+    );
+    const channelOptions = { ...own, 'grpc.enable_http_proxy': 0 };
+    const options = { url, package: 'payments', protoPath, channelOptions };
+    const client: any = closeAfter(ClientProxyFactory.create({ transport: Transport.GRPC, options }));
+    const service = client.getService('Payments');
+    const answers = [
+      service.caller({}),
+      service.caller({}),
+      service.watch({}),
+      service.upload(of({ text: 'a' })),
+    ];
+    expect(await Promise.all(answers.map(async (each) => (await firstValueFrom<any>(each)).text))).toEqual([
+      'core',
+      'core',
+      'core',
+      '1 parts',
+    ]);
+  });
 
   it('gRPC reads metadata and answers with its own status codes', async () => {
     const { call, token } = await startGrpc();
@@ -175,11 +206,14 @@ describe.each(STORES)('on the %s store', (store) => {
     await eventually(() => expect(app.get(Messages).heard).toEqual(['core', 'core']));
   });
 
+  it("takes a token from the docs' wrapper", async () => {
+    const { send, token } = await startTcp({});
+    const { withToken } = runExample('docs/transports.md', 'withToken');
+    expect(await send('caller', withToken.tcp({ amount: 2 }, token()))).toBe('core 2');
+  });
+
   it('extractToken finds a token elsewhere', async () => {
-    const { send, token } = await startTcp(
-      {},
-      { extractToken: (context) => context.switchToRpc().getData().meta?.auth },
-    );
+    const { send, token } = await startTcp({}, runExample('docs/transports.md', 'extractToken').options);
     expect(await send('caller', { meta: { auth: token() }, amount: 1 })).toBe('core 1');
   });
 

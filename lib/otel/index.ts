@@ -1,0 +1,1 @@
+export { recordMetrics } from './record-metrics';

@@ -1,0 +1,84 @@
+import type { INestApplicationContext } from '@nestjs/common';
+import { isDeepStrictEqual } from 'node:util';
+import { expected, invalid, isRecord, printable } from '../checks/readers';
+import { Log } from '../model/log';
+import { Settings } from '../options/settings';
+import type { Route } from '../routes/route';
+import { Routes } from '../routes/routes';
+import { Endpoints } from './endpoints';
+import { METHODS, type OpenApiDocument, type Operation } from './openapi';
+import { responsesOf } from './responses';
+import { mayTakeToken, schemesOf, securityOf } from './security';
+
+function routesOf(app: INestApplicationContext): Routes {
+  try {
+    return app.get(Routes, { strict: false });
+  } catch {
+    return invalid('describeProtection', 'needs an app that imports SecureSocketModule.');
+  }
+}
+
+/**
+ * Returns the document with each route's security scheme, refusals and limit headers added. Call it once the app has
+ * its prefix, its versioning and its global guards.
+ *
+ * @example
+ * SwaggerModule.setup('api', app, () => describeProtection(app, SwaggerModule.createDocument(app, config)));
+ */
+export function describeProtection<Document extends { paths: object }>(
+  app: INestApplicationContext,
+  document: Document,
+): Document {
+  if (!isRecord(document?.paths)) expected('an OpenAPI document', document, 'document');
+  const given = document as unknown as OpenApiDocument;
+  const routes = routesOf(app);
+  const settings = app.get(Settings, { strict: false });
+  const endpoints = new Endpoints(app, routes);
+  const undescribed: string[] = [];
+  const usedSchemes = new Set<string>();
+
+  function protect(operation: Operation, route: Route): Operation {
+    // Not `policyOf`, which would keep a policy that lacks any global guard still to come.
+    const policy = routes.compile(route);
+    const responses = responsesOf(route, policy, settings, operation.responses ?? {});
+    if (!mayTakeToken(policy)) return { ...operation, responses };
+    return {
+      ...operation,
+      responses,
+      security: securityOf(policy, settings, operation.security ?? given.security ?? []),
+    };
+  }
+
+  function describe(path: string, verb: string, operation: Operation): Operation {
+    if (!METHODS.includes(verb)) return operation;
+    const [first, ...others] = endpoints
+      .find(verb, path, operation)
+      .map((route) => protect(operation, route));
+    if (!first || others.some((other) => !isDeepStrictEqual(other, first))) {
+      undescribed.push(`${verb.toUpperCase()} ${path}`);
+      return operation;
+    }
+    for (const requirement of first.security ?? []) for (const name in requirement) usedSchemes.add(name);
+    return first;
+  }
+
+  const paths = mapValues(given.paths, (item, path) =>
+    mapValues(item, (operation, verb) => describe(path, verb, operation)),
+  );
+  if (undescribed.length > 0) {
+    app
+      .get(Log, { strict: false })
+      .warn(
+        `describeProtection cannot tell the handler of ${printable(undescribed.join(', '))}, and has left that as it ` +
+          'was. Where handlers share a path, give each an operationId.',
+      );
+  }
+  const schemes = Object.entries(schemesOf(settings)).filter(([name]) => usedSchemes.has(name));
+  if (schemes.length === 0) return { ...document, paths };
+  const securitySchemes = { ...Object.fromEntries(schemes), ...given.components?.securitySchemes };
+  return { ...document, paths, components: { ...given.components, securitySchemes } };
+}
+
+function mapValues<T>(record: Record<string, T>, change: (value: T, key: string) => T): Record<string, T> {
+  return Object.fromEntries(Object.entries(record).map(([key, value]) => [key, change(value, key)]));
+}

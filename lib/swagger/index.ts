@@ -1,0 +1,1 @@
+export { describeProtection } from './describe-protection';

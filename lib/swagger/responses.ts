@@ -1,0 +1,103 @@
+import { type Budget, hasSlots } from '../model/budget';
+import { REFUSALS } from '../model/exceptions';
+import type { Settings } from '../options/settings';
+import type { Policy } from '../routes/policy';
+import { roleOf } from '../routes/roles';
+import type { Route } from '../routes/route';
+import type { Response } from './openapi';
+import { mayTakeToken } from './security';
+
+const header = (type: string, description: string): object => ({ description, schema: { type } });
+
+const LIMIT_HEADERS = {
+  ietf: {
+    RateLimit: header('string', 'For each limit, what is left (r) and the seconds until there is more (t).'),
+    'RateLimit-Policy': header('string', 'For each limit, its quota (q) and its window in seconds (w).'),
+  },
+  'x-ratelimit': {
+    'X-RateLimit-Limit': header('integer', 'The size of the tightest limit.'),
+    'X-RateLimit-Remaining': header('integer', 'What is left of it.'),
+    'X-RateLimit-Reset': header('integer', 'The seconds until it is full.'),
+  },
+};
+
+function refusal(status: number, description: string, headers?: Record<string, object>): Response {
+  const codes = Object.entries(REFUSALS).flatMap(([code, [each]]) => (each === status ? code : []));
+  const properties = {
+    statusCode: { type: 'integer', enum: [status] },
+    error: { type: 'string' },
+    message: { type: 'string' },
+    code: { type: 'string', enum: codes },
+  };
+  // It has no type, because OpenAPI 3.0 and 3.1 write "or null" in ways that the other does not take.
+  const retryAfter = { description: 'Whole seconds, or null if no wait can help.' };
+  const schema = {
+    type: 'object',
+    required: Object.keys(properties),
+    properties: status === 429 ? { ...properties, retryAfter } : properties,
+  };
+  return { description, ...(headers && { headers }), content: { 'application/json': { schema } } };
+}
+
+/** Every budget that some request may draw on. Nothing if a function chooses them. */
+function budgetsOf(route: Route, policy: Policy, settings: Settings): readonly Budget[] | undefined {
+  const { limits, allowed } = policy;
+  if (limits) return 'parts' in limits ? undefined : limits;
+  const hasLimitGuard = [...route.globalGuards, ...route.guards].some((guard) => roleOf(guard) === 'limit');
+  const callers: (string | undefined)[] = mayTakeToken(policy)
+    ? [...(allowed ?? settings.services.keys())]
+    : [];
+  const takesOthers = policy.token === 'optional' || (policy.token === 'none' && hasLimitGuard);
+  if (takesOthers || (mayTakeToken(policy) && !settings.protections.allowList)) callers.push(undefined);
+  return callers.flatMap((name) => settings.budgetsOf(name));
+}
+
+function inWords(budget: Budget): string {
+  if (hasSlots(budget)) return `${budget.rate} at once`;
+  return `${budget.rate} ${budget.id.startsWith('fixed-window:month') ? 'a month' : `in ${budget.windowMs / 1000} s`}`;
+}
+
+/** A response that the route describes itself stays as it is, and gains only the headers that it lacks. */
+export function responsesOf(
+  route: Route,
+  policy: Policy,
+  settings: Settings,
+  own: Record<string, Response>,
+): Record<string, Response> {
+  const budgets = budgetsOf(route, policy, settings);
+  const enforced = budgets?.filter(({ dryRun }) => !dryRun);
+  const takesToken = mayTakeToken(policy);
+  const limitHeaders =
+    budgets?.length !== 0 && settings.rateLimitHeaders ? LIMIT_HEADERS[settings.rateLimitHeaders] : undefined;
+  const countsFailures =
+    takesToken && settings.protections.rateLimit && settings.failedTokenBudgets.length > 0;
+
+  const added: Record<string, Response> = {};
+  if (takesToken) {
+    added[401] = refusal(401, 'The token is missing, invalid, stale or used.', {
+      'WWW-Authenticate': header('string', 'The schemes that are taken.'),
+    });
+    added[403] = refusal(403, 'This service may not make this call.');
+  }
+  if (enforced?.length !== 0 || countsFailures) {
+    const sizes = policy.limits && enforced?.length ? `: ${enforced.map(inWords).join('; ')}` : '';
+    added[429] = refusal(429, `Over a rate limit${sizes}.`, {
+      'Retry-After': header('integer', 'Seconds. It is left out if no wait can help.'),
+      ...limitHeaders,
+    });
+  }
+  if (takesToken || enforced?.length !== 0)
+    added[503] = refusal(503, 'The request could not be checked. Try again shortly.');
+
+  const kept = Object.entries(own).map(([status, response]): [string, Response] => {
+    const headers = status.startsWith('2') ? limitHeaders : added[status]?.headers;
+    return [status, headers && !response.$ref ? withHeaders(response, headers) : response];
+  });
+  return { ...added, ...Object.fromEntries(kept) };
+}
+
+function withHeaders(response: Response, headers: Record<string, object>): Response {
+  const present = Object.keys(response.headers ?? {}).map((name) => name.toLowerCase());
+  const lacking = Object.entries(headers).filter(([name]) => !present.includes(name.toLowerCase()));
+  return { ...response, headers: { ...response.headers, ...Object.fromEntries(lacking) } };
+}
