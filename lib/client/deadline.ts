@@ -16,7 +16,7 @@ export class Deadline {
   ) {
     callers?.throwIfAborted();
     // One signal may serve any number of calls at once. `fetch` lifts this bound too.
-    if (callers instanceof EventTarget) setMaxListeners(0, callers);
+    if (callers instanceof EventTarget) setMaxListeners(Infinity, callers);
     callers?.addEventListener('abort', this.follow);
     this.at = performance.now() + ms;
     const expire = (): void => this.abort(new DOMException(`No answer within ${ms} ms`, 'TimeoutError'));

@@ -47,7 +47,7 @@ export async function prepare(url: URL, init: RequestInit): Promise<Outgoing> {
   // `Request` normalises the method, and turns a form into bytes with the matching content type.
   const request = new Request(url, { method, headers, body: streams ? undefined : body });
   const bytes = request.body ? new Uint8Array(await request.arrayBuffer()) : undefined;
-  if (!streams) dropLength(request.headers, bytes?.length ?? 0);
+  if (!streams) dropLength(request.headers, bytes?.length);
   return {
     url,
     method: request.method,
@@ -58,8 +58,8 @@ export async function prepare(url: URL, init: RequestInit): Promise<Outgoing> {
 }
 
 /** `fetch` adds a length of its own, and on Node 20 and 22 an agent from undici then refuses the two. */
-function dropLength(headers: Headers, length: number): void {
-  if (Number(headers.get('content-length') ?? length) !== length)
+function dropLength(headers: Headers, length: number | undefined): void {
+  if (length !== undefined && Number(headers.get('content-length') ?? length) !== length)
     invalid('Content-Length', `does not match the body, which has ${length} bytes.`);
   headers.delete('content-length');
 }

@@ -24,6 +24,12 @@ const keyChoice = oneOf('service', 'ip', 'global');
 const key: Reader<Limit['key']> = (value, path) =>
   typeof value === 'function' ? (value as Limit['key']) : keyChoice(value, path);
 
+/** Whether it suits the algorithm is checked later. Three decimals could mark thousands, and `count` says so. */
+const cost: Reader<Budget['cost']> = (value, path) => {
+  if (typeof value !== 'string') return value as Budget['cost'];
+  return /^\s*(0\.\d+|\d+\.(\d\d?|\d{4,}))\s*$/.test(value) ? Number(value) : count(value, path);
+};
+
 export const limitFields = fields({
   limit: count,
   window: duration,
@@ -40,7 +46,7 @@ export const limitFields = fields({
   burst: count,
   aligned: flag,
   key,
-  cost: (value, path) => (typeof value === 'string' ? count(value, path) : (value as Budget['cost'])),
+  cost,
   finalCost: callback<Limit['finalCost']>,
   blockFor: duration,
   skipIf: callback<Limit['skipIf']>,

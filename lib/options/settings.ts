@@ -38,6 +38,8 @@ import {
 import { readRedis } from '../stores/redis/redis-option';
 
 const allowedServices: Reader<Map<string, GivenService>> = (value, path) => {
+  if (typeof value === 'string' && /["'[\]{};]|[^,\s]\s+[^,\s]/.test(value))
+    invalid(path, "must, as text, be names with commas between them, such as 'a,b'.");
   const names = typeof value === 'string' ? value.split(',').flatMap((name) => name.trim() || []) : value;
   const services = Array.isArray(names)
     ? new Map(names.map((name: string) => [name, { sealed: true }]))

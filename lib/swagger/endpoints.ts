@@ -26,7 +26,8 @@ const tidy = (path: string): string => path.split('/').filter(Boolean).join('/')
 
 /** A path of Express or Fastify, with `{}` for each parameter. */
 function shapeOf(...parts: string[]): string {
-  const token = /\\(.)|::|\[:\]|:(?:[\w$]+|"[^"]*")(?:\([^/]*\))?\??|\(\.\*\)|\*[\w$]*|[{}]/g;
+  const token =
+    /\\(.)|::|\[:\]|:(?:[\p{IDC}$]+|"[^"]*")(?:\((?:[^()]|\([^()]*\))*\))?\??|\(\.\*\)|\*[\p{IDC}$]*|[{}]/gu;
   const shape = parts.join('/').replace(token, (match, escaped: string | undefined) => {
     if (match === '::' || match === '[:]') return ':';
     return escaped ?? (match === '{' || match === '}' ? '' : '{}');
@@ -34,13 +35,14 @@ function shapeOf(...parts: string[]): string {
   return tidy(shape);
 }
 
+/** A class's name in an id says more than any method's. */
+const NAME_WEIGHT = 1000;
+
 /** How well an operation's id fits a handler. Header versions and hosts put several handlers on one path. */
 function fitOf({ operationId, className, methodName }: Endpoint, id = ''): number {
-  if (operationId !== undefined) return operationId === id ? 8 : -1;
-  const words = id.split(/[^\w$]|_/);
-  const holds = (name: string): number =>
-    Number(words.includes(name)) + Number(id.toLowerCase().includes(name.toLowerCase()));
-  return holds(methodName) + holds(className) + holds(className.replace(/Controller$/, '')) / 2;
+  if (operationId !== undefined) return operationId === id ? Infinity : -1;
+  if (!id.includes(methodName)) return 0;
+  return methodName.length + (id.includes(className) ? NAME_WEIGHT * className.length : 0);
 }
 
 export class Endpoints {

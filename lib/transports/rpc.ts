@@ -78,9 +78,9 @@ export function rpcExchange(args: unknown[]): Exchange {
     header,
     address: () =>
       hasMethod(context, 'getSocketRef') ? tcp.getSocketRef().socket?.remoteAddress : undefined,
-    withdrawRefusal: delivery && (() => (delivery.refusal = undefined)),
+    withdrawRefusal: () => delivery?.refusals.delete(args),
     toError(exception: SecureSocketException): Promise<Error> {
-      if (delivery) delivery.refusal = exception;
+      delivery?.refusals.set(args, exception);
       return rpcException(exception.getResponse());
     },
   };

@@ -20,8 +20,17 @@ import { RABBITMQ_URL } from './urls';
 const { withToken, charge } = runExample('docs/transports.md', 'withToken');
 const ack = (context) => context.getChannelRef().ack(context.getMessage());
 
-/** A consumer with a prefetchCount of 2 and a dead-letter queue. `decorators` go on its event handler. */
-async function start(decorators, { noAck = false, extra = {}, finish = ack } = {}) {
+@Injectable()
+class Lenient {
+  constructor(readonly tokens: TokenGuard) {}
+  canActivate = (context) => Promise.resolve(this.tokens.canActivate(context)).catch(() => true);
+}
+
+/** A consumer with a prefetchCount of 2 and a dead-letter queue. `decorators` go on its event handler, and `sibling` on a second. */
+async function start(
+  decorators,
+  { noAck = false, extra = {}, finish = ack, sibling = undefined, wildcards = false } = {},
+) {
   const queue = `secure-socket-test-${randomUUID()}`;
   const channel = await closeAfter<any>(await connect(RABBITMQ_URL)).createChannel();
   const dead = [];
@@ -31,7 +40,7 @@ async function start(decorators, { noAck = false, extra = {}, finish = ack } = {
     ({ content }) => dead.push(JSON.parse(content).data.id ?? 'request'),
     { noAck: true },
   );
-  closeAfter({ close: () => channel.deleteQueue(queue) });
+  closeAfter({ close: () => channel.deleteQueue(queue).then(() => channel.deleteExchange(queue)) });
 
   const handled = [];
   @Controller()
@@ -39,6 +48,9 @@ async function start(decorators, { noAck = false, extra = {}, finish = ack } = {
     @EventPattern('paid') paid(@Payload() { id }, @Ctx() context) {
       handled.push(id);
       if (!noAck) finish(context);
+    }
+    async second() {
+      handled.push(await sleep(50, 'second'));
     }
     @MessagePattern('charge') @UseGuards(TokenGuard) @RateLimit({ perMinute: 1 }) charge(@Ctx() context) {
       ack(context);
@@ -52,8 +64,11 @@ async function start(decorators, { noAck = false, extra = {}, finish = ack } = {
     Object.getOwnPropertyDescriptor(Consumer.prototype, 'paid'),
   );
 
+  const second = Object.getOwnPropertyDescriptor(Consumer.prototype, 'second');
+  if (sibling) Reflect.decorate([EventPattern('paid'), ...sibling], Consumer.prototype, 'second', second);
+
   const queueOptions = { deadLetterExchange: '', deadLetterRoutingKey: `${queue}-dead` };
-  const options = { urls: [RABBITMQ_URL], queue, queueOptions };
+  const options = { urls: [RABBITMQ_URL], queue, queueOptions, wildcards };
   const configure = (app) =>
     app
       .connectMicroservice({ transport: Transport.RMQ, options: { ...options, noAck, prefetchCount: 2 } })
@@ -175,11 +190,6 @@ it('leaves a held message alone once a later acknowledgement has covered it', as
 });
 
 it("leaves a message to its handler when the app's guard has let it in after all", async () => {
-  @Injectable()
-  class Lenient {
-    constructor(readonly tokens: TokenGuard) {}
-    canActivate = (context) => Promise.resolve(this.tokens.canActivate(context)).catch(() => true);
-  }
   const finish = (context) =>
     void (context.getMessage().content.includes('last') ? ack(context) : setTimeout(ack, 50, context));
   const { emit, dead, handled, expectAllSettled } = await start([UseGuards(Lenient)], { finish });
@@ -196,4 +206,22 @@ it('settles nothing under noAck, where that would close the channel', async () =
   await sleep(100);
   await expectAllSettled();
   expect(dead).toEqual([]);
+});
+
+it('works through an exchange with wildcards', async () => {
+  const { emit, dead, expectAllSettled } = await start([UseGuards(TokenGuard)], { wildcards: true });
+  await emit('a', 'junk');
+  await eventually(() => expect(dead).toEqual(['a']));
+  await expectAllSettled();
+});
+
+it.each([
+  ['has no guard', []],
+  ['has a guard that lets it in after all', [UseGuards(Lenient)]],
+])('rejects a 429 once another handler, which %s, has run', async (_, sibling) => {
+  const { emit, dead, handled } = await start([RateLimit({ perMinute: 1 })], { sibling });
+  await emit('a', 'junk');
+  await eventually(() => expect(handled).toEqual(['a', 'second']));
+  await emit('b', 'junk');
+  await eventually(() => expect([dead, handled]).toEqual([['b'], ['a', 'second', 'second']]));
 });

@@ -175,7 +175,7 @@ it("sends a caller's Content-Length to a private authority's server, unless it i
   const post = (body, length) =>
     fetchWith({ ca: cert }, '/', { method: 'POST', body, headers: { 'Content-Length': length } });
   await post('päy', '4');
-  await post(undefined, '0');
+  await post(undefined, '7');
   await post(Readable.from([Buffer.from('pay')]), '3');
   await expect(post('päy', '3')).rejects.toThrow(/Content-Length does not match the body, which has 4 bytes/);
   expect(seen.map(({ body, headers }) => `${headers['content-length']} ${body}`)).toEqual([

@@ -144,6 +144,7 @@ class Orders {
   @Get(':id/lines{/:line}') @UseGuards(TokenGuard) @ApiOperation({ operationId: 'getLines' }) lines() {}
   @Get(':id') @Version('1') old() {}
   @Get(':id') @Version('2') @UseGuards(TokenGuard) current() {}
+  @Get('years/:año') @UseGuards(TokenGuard) year() {}
   @Get('files/*path') @Version(VERSION_NEUTRAL) @UseGuards(RateLimitGuard) files() {}
 }
 @Controller('hook')
@@ -169,6 +170,7 @@ it.each([
     [`get ${prefix}/v1/shop/orders/{id}`]: '200',
     [`get ${prefix}/v2/shop/orders/{id}`]: GUARDED,
     [`get ${prefix}/shop/orders/files/{path}`]: '200 429 503',
+    [`get ${prefix}/v1/shop/orders/years/{año}`]: GUARDED,
     'put /v3/hook': GUARDED,
   });
   expect(logs.filter((line) => line.includes('describeProtection'))).toEqual([]);
@@ -177,11 +179,11 @@ it.each([
 it('tells the handlers of one path by the operation id, or says that it cannot', async () => {
   @Controller({ version: '1' })
   class OpenController {
-    @Get() get() {}
+    @Get() getOpen() {}
   }
   @Controller({ version: '2' })
   class ClosedController {
-    @Get() @UseGuards(TokenGuard) get() {}
+    @Get() @UseGuards(TokenGuard) getOpen() {}
   }
   @Module({ controllers: [OpenController] })
   class One {}

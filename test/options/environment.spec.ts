@@ -43,6 +43,9 @@ it('reads counts, choices and switches, and says why it cannot', async () => {
   expect(await limiter.consume('a', limit, { cost: 1000 })).toMatchObject({ limit: 1000, remaining: 0 });
   expect(await limiter.consume('a', limit)).toMatchObject({ allowed: false, retryAfterMs: 60 });
   expect((await limiter.consume('a', { ...limit, dryRun: 'TRUE' })).allowed).toBe(true);
+  expect((await limiter.consume('b', { perDay: 1, algorithm: 'leaky-bucket', cost: '0.25' })).used).toBe(
+    0.25,
+  );
   for (const perMinute of ['1.000', '1,000'])
     await expect(limiter.consume('a', { perMinute })).rejects.toThrow(/perMinute has a point or a comma/);
   await expect(limiter.consume('a', { perMinute: '1M' })).rejects.toThrow(/whole number/);
@@ -86,6 +89,8 @@ it('reads a list of names with commas, and shows the other form if there is no R
   const from = (serviceName) =>
     result('/whoami', new TokenIssuer({ serviceName, targets }).issue('payments'));
   expect([await from('a'), await from('b'), await from('c')]).toEqual([200, 200, 'unauthorized_service']);
+  for (const allowedServices of ['["a","b"]', 'a b', 'a;b'])
+    await expect(startApp({ allowedServices, privateKey })).rejects.toThrow(/names with commas between them/);
   for (const allowedServices of ['core', ['core']])
     await expect(startApp({ allowedServices, redis: false })).rejects.toThrow('{ core: { publicKey } }');
 });

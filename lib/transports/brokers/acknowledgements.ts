@@ -2,7 +2,7 @@ import { attachment } from '../../model/attachment';
 
 export interface Message {
   readonly fields: { readonly deliveryTag: number };
-  readonly properties: { readonly replyTo?: unknown };
+  readonly properties: { readonly replyTo?: unknown; readonly correlationId?: unknown };
 }
 
 /** The part of amqplib's channel that settles messages. */
@@ -60,7 +60,7 @@ export class Acknowledgements {
     const { fields } = message;
     if (this.settledBy.has(fields) || fields.deliveryTag <= this.settledUpTo) return false;
     try {
-      this.channel.reject(message, requeue);
+      this.channel.nack(message, false, requeue);
     } catch {
       return false;
     }

@@ -1,10 +1,10 @@
 // With `noAck: false` a handler settles its message. A refused one never reaches it, and would keep its place among
 // those that the consumer may prefetch for good.
-import { finalize, isObservable } from 'rxjs';
+import { defer, finalize, isObservable } from 'rxjs';
 import { attachment } from '../../model/attachment';
 import { RateLimitExceededException, type SecureSocketException } from '../../model/exceptions';
 import { Log } from '../../model/log';
-import { setTimeout } from '../../model/real-time';
+import { setImmediate, setTimeout } from '../../model/real-time';
 import { Acknowledgements, type Channel, type Message } from './acknowledgements';
 
 /** RabbitMQ delivers a requeued message again at once, so it is held first. A held one takes up a prefetched place. */
@@ -16,51 +16,56 @@ interface RmqContext {
   getChannelRef(): Channel;
 }
 
-interface Handler {
-  (data: unknown, context: RmqContext): unknown;
-  readonly isEventHandler?: boolean;
-}
+type Handler = (data: unknown, context: RmqContext) => unknown;
 
 interface RmqServer {
   readonly noAck: unknown;
-  getHandlerByPattern: (this: RmqServer, pattern: string) => Handler | null;
+  addHandler: (this: RmqServer, pattern: unknown, handler: Handler, ...rest: unknown[]) => void;
 }
 
-/** A message that RabbitMQ waits to hear about. */
+/** Nothing if no wait can help. */
+function holdSecondsFor(refusal: SecureSocketException): number | undefined {
+  const retryAfter = refusal instanceof RateLimitExceededException ? refusal.retryAfter : 0;
+  if (refusal.getStatus() <= 403 || retryAfter === null) return undefined;
+  return Math.min(Math.max(retryAfter, SHORTEST_HOLD_S), LONGEST_HOLD_S);
+}
+
+/** A message that RabbitMQ waits to hear about. An event may have several handlers. */
 class Delivery {
-  /** Set while the last word of the guards is a refusal. */
-  refusal: SecureSocketException | undefined;
+  /** By the arguments of each handler whose guards' last word is a refusal. */
+  readonly refusals = new Map<object, SecureSocketException>();
+  handlers = 0;
+  private running = 0;
   private readonly message: Message;
   private readonly acknowledgements: Acknowledgements;
 
-  constructor(
-    context: RmqContext,
-    private readonly isEvent: boolean,
-  ) {
+  constructor(context: RmqContext) {
     this.message = context.getMessage();
     this.acknowledgements = Acknowledgements.delivered(context.getChannelRef(), this.message);
   }
 
-  /** Call when Nest has finished with it, exception filters included. */
-  conclude(): void {
-    const { refusal, message, acknowledgements } = this;
-    if (!refusal) return;
-    const holdSeconds = this.holdSecondsFor(refusal);
-    if (holdSeconds !== undefined) {
-      setTimeout(() => acknowledgements.reject(message, true), holdSeconds * 1000).unref();
+  /** Returns what to call when that work, of a handler or of its exception filters, has ended. */
+  enter(): () => void {
+    this.running++;
+    return () => {
+      // Nest subscribes to a result some microtasks after it has it.
+      if (--this.running === 0 && this.refusals.size > 0)
+        setImmediate(() => this.running > 0 || this.conclude());
+    };
+  }
+
+  private conclude(): void {
+    const { message, acknowledgements } = this;
+    const holds = [...this.refusals.values()].flatMap((refusal) => holdSecondsFor(refusal) ?? []);
+    const senderIsTold = Boolean(message.properties.replyTo && message.properties.correlationId);
+    const nothingRan = this.refusals.size === this.handlers;
+    if (holds.length > 0 && nothingRan && !senderIsTold) {
+      setTimeout(() => acknowledgements.reject(message, true), Math.min(...holds) * 1000).unref();
     } else if (acknowledgements.reject(message, false)) {
       log.warnOnce(
         'A refused RabbitMQ message was rejected. Such messages are lost unless their queue has a dead-letter exchange.',
       );
     }
-  }
-
-  /** Nothing if the message is not to come again. */
-  private holdSecondsFor(refusal: SecureSocketException): number | undefined {
-    const senderIsTold = !this.isEvent && Boolean(this.message.properties.replyTo);
-    const retryAfter = refusal instanceof RateLimitExceededException ? refusal.retryAfter : 0;
-    if (refusal.getStatus() <= 403 || retryAfter === null || senderIsTold) return undefined;
-    return Math.min(Math.max(retryAfter, SHORTEST_HOLD_S), LONGEST_HOLD_S);
   }
 }
 
@@ -70,17 +75,19 @@ const watchedServers = new WeakSet<object>();
 /** By Nest's context for the message. */
 export const deliveries = attachment<Delivery>();
 
-function concluding(handler: Handler): Handler {
+/** A proxy, because Nest chains the handlers of an event by properties that it sets on one and reads on the other. */
+function watched(handler: Handler): Handler {
   return new Proxy(handler, {
     async apply(_, self, args: Parameters<Handler>): Promise<unknown> {
-      const delivery = new Delivery(args[1], handler.isEventHandler === true);
+      const delivery = deliveries.get(args[1]) ?? new Delivery(args[1]);
       deliveries.set(args[1], delivery);
-      let result: unknown;
+      delivery.handlers++;
+      const leave = delivery.enter();
       try {
-        result = await Reflect.apply(handler, self, args);
-        return isObservable(result) ? result.pipe(finalize(() => delivery.conclude())) : result;
+        const result: unknown = await Reflect.apply(handler, self, args);
+        return isObservable(result) ? defer(() => result.pipe(finalize(delivery.enter()))) : result;
       } finally {
-        if (!isObservable(result)) delivery.conclude();
+        leave();
       }
     },
   });
@@ -95,9 +102,8 @@ export async function watchRabbitMq(): Promise<void> {
   const prototype = ServerRMQ.prototype as unknown as RmqServer;
   if (watchedServers.has(prototype)) return;
   watchedServers.add(prototype);
-  const { getHandlerByPattern } = prototype;
-  prototype.getHandlerByPattern = function (pattern) {
-    const handler = getHandlerByPattern.call(this, pattern);
-    return handler && !this.noAck ? concluding(handler) : handler;
+  const { addHandler } = prototype;
+  prototype.addHandler = function (pattern, handler, ...rest) {
+    addHandler.call(this, pattern, this.noAck ? handler : watched(handler), ...rest);
   };
 }
