@@ -9,7 +9,7 @@ const LAYERS = [
   ['guards'],
   ['admission'],
   ['routes'],
-  ['client', 'monitoring', 'cli', 'testing'],
+  ['client', 'monitoring', 'cli', 'schematics', 'testing'],
   ['transports', 'options'],
   ['tokens', 'limits'],
   ['keys', 'stores'],

@@ -1,6 +1,6 @@
 // Builds dist/cjs and dist/esm. The Lua becomes a string first, so that bundlers need no file at run time.
 import { execSync } from 'node:child_process';
-import { chmodSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { chmodSync, copyFileSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 
 process.chdir(join(import.meta.dirname, '..'));
@@ -15,6 +15,7 @@ writeFileSync('lib/stores/redis/lua.generated.ts', `export const LUA = ${JSON.st
 rmSync('dist', { recursive: true, force: true });
 execSync('nest build && tsc -p tsconfig.esm.json', { stdio: 'inherit' });
 chmodSync('dist/cjs/cli/main.js', 0o755);
+copyFileSync('lib/schematics/collection.json', 'dist/cjs/schematics/collection.json');
 
 // Node's ESM loader wants the file extensions that the source leaves out.
 writeFileSync('dist/esm/package.json', '{ "type": "module" }\n');

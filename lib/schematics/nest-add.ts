@@ -1,0 +1,55 @@
+import type { Rule, SchematicContext, Tree } from '@angular-devkit/schematics';
+import { type Edit, withRegistration } from './edit-module';
+import type { Plan } from './finish';
+import { ignoreKeys } from './ignore-files';
+import { alreadyRegistered } from './messages';
+import { type Project, readProject } from './project';
+import { findRegistration } from './registered';
+import { findRootModule } from './root-module';
+import { loadTypeScript, type TypeScript } from './syntax';
+
+export interface AddOptions {
+  readonly sourceRoot?: string;
+  /** Nest CLI 11 passes its `-d` on like this, and does not act on it. */
+  readonly d?: unknown;
+}
+
+function register(tree: Tree, project: Project, ts: TypeScript | undefined): Plan['module'] {
+  if (!ts) return { obstacle: 'no TypeScript with a compiler API is installed' };
+  const root = findRootModule(tree, project, ts);
+  if (!root) return { obstacle: `the root module was not found from ${project.entryFile}` };
+
+  const bytes = tree.read(root.path)!;
+  const isUtf8 = Buffer.from(bytes.toString()).equals(bytes);
+  const edit: Edit = isUtf8
+    ? withRegistration(bytes.toString(), root, project.service, ts)
+    : { obstacle: 'is not in UTF-8' };
+  if ('obstacle' in edit) return { obstacle: `${root.path} ${edit.obstacle}` };
+  tree.overwrite(root.path, edit.text);
+  return { path: root.path };
+}
+
+/** A task runs once the edits are on disk, and never in a dry run. */
+function scheduleFinish(context: SchematicContext, plan: Plan): void {
+  context.addTask({
+    toConfiguration: () => ({ name: 'run-schematic', options: { name: 'finish', options: plan } }),
+  });
+}
+
+export function nestAdd(options: AddOptions): Rule {
+  return (tree, context) => {
+    if (options.d) throw new Error('This Nest CLI ignores -d. Write --dry-run.');
+    const project = readProject(tree, options.sourceRoot);
+    const { service } = project;
+    const ts = loadTypeScript();
+
+    const registration = findRegistration(tree, project, ts);
+    if (registration) {
+      const lacksKey = registration.text.includes(service.keyFile) && !tree.exists(service.keyFile);
+      context.logger.info(alreadyRegistered(registration.path, service, lacksKey));
+      return;
+    }
+    ignoreKeys(tree);
+    scheduleFinish(context, { service, module: register(tree, project, ts) });
+  };
+}
