@@ -28,6 +28,9 @@ const LIMIT_FLAGS: Command['flags'] = {
 const NOTHING_FOUND =
   'Nothing is stored under these flags. If you expected a count, check --service, --window, and --name or --default.';
 
+const ASSUMED_RATE =
+  'Redis holds the count and not the limit, so this assumes 100 a minute. For another rateLimit, give --default and --rate.';
+
 /** Sets the limit up as the app would have it, so that the keys are the app's. */
 async function withLimiter(
   flags: Flags,
@@ -105,6 +108,7 @@ export const peek: Command = {
     withLimiter(flags, { redis: flags.redis }, async (limiter, limits) => {
       const decision = await limiter.peek(key, limits);
       console.log(show(decision));
+      if (flags.rate === undefined) console.log(ASSUMED_RATE);
       if (decision.resetAfterMs === 0) console.log(NOTHING_FOUND);
     }),
 };

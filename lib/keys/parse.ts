@@ -116,6 +116,8 @@ function explainText(text: string, path: string): never {
   if (text === '') invalid(path, 'is empty.');
   if (text.includes('{'))
     invalid(path, 'is not a JWK or a JWKS. Its JSON must parse, and have a kty or keys.');
+  if (/^(export )?[A-Z][A-Z\d]*_\w*=/m.test(text))
+    invalid(path, 'looks like a line of an env file. Give only what follows the =.');
   if (/^https?:\/\//i.test(text))
     invalid(path, 'looks like a URL. For a published key set, write { jwksUrl }.');
   if (/^(\.{0,2}\/|~|[a-z]:[\\/\n]|file:)|\.(pem|key|pub|crt|cer|der|jwks?|json)$/i.test(text)) {

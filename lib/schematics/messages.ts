@@ -4,7 +4,7 @@ import { importLine, IMPORTS, registrationLines } from './snippet';
 const indented = (lines: string[]): string[] => lines.map((line) => `  ${line}`);
 
 export const keygenCommand = ({ name }: Service): string =>
-  `npx secure-socket keygen --name ${name} --out ${KEY_FOLDER}`;
+  `npx -p nestjs-secure-socket secure-socket keygen --name ${name} --out ${KEY_FOLDER}`;
 
 export function alreadyRegistered(path: string, service: Service, lacksKey: boolean): string {
   const found = `SecureSocketModule is already registered in ${path}.`;

@@ -4,7 +4,7 @@ import { hasKeys } from '../tokens/receiver-settings';
 import type { Requirement } from './openapi';
 
 export function schemesOf({ headerName, caller }: Settings): Record<string, object> {
-  const command = `npx secure-socket token --from CALLER --to ${caller.serviceName ?? 'SERVICE'} --key CALLER.key`;
+  const command = `npx -p nestjs-secure-socket secure-socket token --from CALLER --to ${caller.serviceName ?? 'SERVICE'} --key CALLER.key --lifetime ${caller.lifetimeMs / 1000}s`;
   const place =
     headerName === 'authorization'
       ? { type: 'http', scheme: 'bearer' }

@@ -168,7 +168,11 @@ it.each([
       env: { REDIS_URL: options.redis },
     });
   await limiter.consume('core', limit, { cost: 3 });
-  expect((await live('peek core')).stdout).toMatch(/^allowed {2}3 of/);
+  const { stdout } = await live('peek core');
+  expect([stdout, stdout.includes('assumes 100 a minute')]).toEqual([
+    expect.stringMatching(/^allowed {2}3 of/),
+    !flags,
+  ]);
   expect((await live('reset core')).stdout).toMatch(/^Reset. It had 3 of/);
   expect((await limiter.peek('core', limit)).used).toBe(0);
   expect((await live('peek core')).stdout).toContain('Nothing is stored');
@@ -288,6 +292,7 @@ it('prints lines for a .env file, and reads such a key from standard input', asy
   const token = (flags, input) => run(`token --from core --to payments --key - ${flags}`, { input });
   const { stdout } = await token('--lifetime 5m', `${env.CORE_PRIVATE_KEY}\n`);
   expect((await get('/whoami', stdout.trim())).body).toEqual({ service: 'core' });
+  expect((await token('', made.stdout)).stderr).toMatch(/--key looks like a line of an env file/);
   expect((await token('', '')).stderr).toMatch(/--key got nothing on standard input/);
   expect((await token('--public-key -', '')).stderr).toMatch(/Only one value can come from standard input/);
 });

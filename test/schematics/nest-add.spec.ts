@@ -102,7 +102,9 @@ describe('nest add', () => {
     enterApp();
     await add();
     fs.rmSync('.keys', { recursive: true });
-    expect(await expectNoChange(add)).toContain('npx secure-socket keygen --name shop --out .keys');
+    expect(await expectNoChange(add)).toContain(
+      'npx -p nestjs-secure-socket secure-socket keygen --name shop --out .keys',
+    );
   });
 
   it('writes an app that signs with the variable, or else the file, and starts with neither', async () => {
