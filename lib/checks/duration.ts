@@ -14,7 +14,7 @@ const UNITS: readonly (readonly [RegExp, number])[] = [
   [/^(w|weeks?)$/i, 7 * DAY_MS],
 ];
 
-const PART = /((?:\d{1,3}(?:_\d{3}){1,4}|\d{1,15})(?:\.\d{1,9})?) *([a-z]+) */giy;
+const PART = /((?:\d{1,3}(?:_\d{3}){1,4}|\d{1,15})(?:\.\d{1,9})?)\s*([a-z]+)\s*/giy;
 
 function notADuration(path: string, why = ''): never {
   return invalid(

@@ -18,7 +18,7 @@ function msOf(text) {
 it.each([
   [500, ['500ms', '500 MS', '0.5s', '500 milliseconds']],
   [10_000, ['10 s', '10 seconds', '10S', ' 10sec\r', '10_000ms']],
-  [120_000, ['2 min', '2m', '2 MIN', '2 Minutes']],
+  [120_000, ['2 min', '2\u00a0min', '2m', '2 MIN', '2 Minutes']],
   [90_000, ['1m30s', '1 min 30 s', '1M30S', '1.5m']],
   [5_400_000, ['1h30m', '1H30M', '1 hour 30 minutes']],
   [604_800_000, ['1w', '1W', '1 week', '7 Days']],
