@@ -55,7 +55,6 @@ export const isGlobal: Reader<true> = (value, path) =>
   flag(value, path) || invalid(path, 'cannot be false: guards anywhere in the app need the module.');
 
 const moduleFields = fields({
-  isGlobal,
   ...CALLER_FIELDS,
   allowedServices,
   issuers: named(issuerFields),
@@ -74,6 +73,7 @@ const moduleFields = fields({
   keyPrefix,
   storeTimeout: timeout,
   onStoreError: storeErrorMode,
+  isGlobal,
 });
 
 /** The module's options: checked, with their defaults, and with keys parsed and limits compiled. */

@@ -77,7 +77,7 @@ describe('options', () => {
     ],
     [{ failedTokenLimit: { perMinute: 1, key: 'global' } }, /counts by IP address/],
     [{ allowedServices: ['*'] }, /wildcard/],
-    [{ allowedServices: 'core,reports' }, /allowedServices must be a plain object/],
+    [{ allowedServices: true }, /allowedServices must be a plain object/],
     [{ allowedServices: ['core'] }, /allowedServices.core is sealed, which needs an RSA options.privateKey/],
     [{ allowedServices: { core: { publicKey } } }, /audience is options.serviceName/],
     [
