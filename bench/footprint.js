@@ -32,10 +32,9 @@ async function bytesPerKey(redis) {
   const rows = [];
   for (const [title, count, passes, call] of [
     ['A used token', 100_000, 1, () => app.get(TokenVerifier).verify(issuer.issue('payments'))],
-    ['A key of gcra', 100_000, 1, consume('gcra')],
-    ['A key of token-bucket', 100_000, 1, consume('token-bucket')],
-    ['A key of sliding-window, one slice in use', 100_000, 1, consume('sliding-window')],
-    ['A key of sliding-window at its largest', 5000, 70, consume('sliding-window')],
+    ['A key of `gcra`', 100_000, 1, consume('gcra')],
+    ['A key of `sliding-window`, one slice in use', 100_000, 1, consume('sliding-window')],
+    ['A key of `sliding-window` at its largest', 5000, 70, consume('sliding-window')],
   ]) {
     await redis.call('FLUSHALL');
     await app.get(TokenVerifier).isValid(issuer.issue('payments'));
@@ -48,35 +47,24 @@ async function bytesPerKey(redis) {
   return rows;
 }
 
-async function costByKeyCount(redis, rounds = 5) {
-  const rows = [];
-  for (const keys of [10_000, 100_000, 1_000_000]) {
-    await redis.call('FLUSHALL');
-    const settings = { limit: 10_000, windowMs: 86_400_000, keys };
-    const contender = await launch('limiter-contender.js', [
-      'ours sliding-window',
-      redis.url,
-      JSON.stringify(settings),
-    ]);
-    await contender.ask({ count: keys, inFlight: 64 });
-    const samples = [];
-    for (let round = 0; round < rounds; round++) {
-      const before = await cpuOf(redis);
-      const { perSecond } = await contender.ask({ count: 300_000, inFlight: 64 });
-      samples.push([perSecond, ((await cpuOf(redis)) - before) / 300_000]);
-    }
-    contender.close();
-    rows.push([
-      keys,
-      ...[0, 1].map((i) =>
-        percentile(
-          samples.map((sample) => sample[i]),
-          0.5,
-        ),
-      ),
-    ]);
+/** Redis's CPU for a decision of sliding-window, in microseconds, among so many keys. */
+async function costAmong(redis, keys, rounds = 5) {
+  await redis.call('FLUSHALL');
+  const settings = { limit: 10_000, windowMs: 86_400_000, keys };
+  const contender = await launch('limiter-contender.js', [
+    'ours sliding-window',
+    redis.url,
+    JSON.stringify(settings),
+  ]);
+  await contender.ask({ count: keys, inFlight: 64 });
+  const samples = [];
+  for (let round = 0; round < rounds; round++) {
+    const before = await cpuOf(redis);
+    await contender.ask({ count: 200_000, inFlight: 64 });
+    samples.push(((await cpuOf(redis)) - before) / 200_000);
   }
-  return rows;
+  contender.close();
+  return percentile(samples, 0.5);
 }
 
-module.exports = { bytesPerKey, costByKeyCount, cpuOf };
+module.exports = { bytesPerKey, costAmong, cpuOf };

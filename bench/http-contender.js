@@ -1,74 +1,52 @@
-const { ThrottlerStorageRedisService } = require('@nest-lab/throttler-storage-redis');
-const { Controller, Get, Module, UnauthorizedException, UseGuards } = require('@nestjs/common');
+const { Controller, Get, Module, UseGuards } = require('@nestjs/common');
 const { NestFactory } = require('@nestjs/core');
 const { ExpressAdapter } = require('@nestjs/platform-express');
 const { FastifyAdapter } = require('@nestjs/platform-fastify');
-const { ThrottlerGuard, ThrottlerModule } = require('@nestjs/throttler');
-const { createVerifier } = require('fast-jwt');
-const { Redis } = require('ioredis');
-const { importSPKI, jwtVerify } = require('jose');
+const { createPublicKey } = require('node:crypto');
+const { once } = require('node:events');
+const { createServer } = require('node:http');
 const { RateLimit, SecureSocketModule, TokenGuard } = require('..');
+const { glued } = require('./glued-stack');
+const { peerClient } = require('./peer-client');
 const { serve } = require('./process');
 
 const [name, url, json] = process.argv.slice(2);
-const { adapter, privateKey, publicKey, secret } = JSON.parse(json);
-const LIMIT = 100_000_000;
-const requiredClaims = ['iss', 'aud', 'iat', 'exp', 'jti'];
+const { adapter, cluster, privateKey, callers, issuerKey } = JSON.parse(json);
+const limit = 100_000_000;
 
-/** A JWT library, a nonce check and the throttler, as teams glue them together, with keys parsed once. */
-async function glued() {
-  const redis = new Redis(url, { enableAutoPipelining: name.endsWith('autopipelined') });
-  const algorithms = [name.includes('HS256') ? 'HS256' : 'EdDSA'];
-  let verify;
-  if (name.startsWith('jose')) {
-    const key = await importSPKI(publicKey, 'EdDSA');
-    const checks = { algorithms, issuer: 'core', audience: 'payments', maxTokenAge: 10, requiredClaims };
-    verify = async (token) => (await jwtVerify(token, key, checks)).payload;
-  } else {
-    const key = algorithms[0] === 'HS256' ? secret : publicKey;
-    verify = createVerifier({
-      key,
-      algorithms,
-      allowedIss: 'core',
-      allowedAud: 'payments',
-      maxAge: 10_000,
-      requiredClaims,
-    });
-  }
-
-  const jwtGuard = {
-    async canActivate(context) {
-      const request = context.switchToHttp().getRequest();
-      const { iss, jti } = await verify(request.headers['secure-token']);
-      if (!(await redis.set(`nonce:${iss}:${jti}`, 1, 'PX', 15_000, 'NX'))) throw new UnauthorizedException();
-      request.service = iss;
-      return true;
-    },
-  };
-  const throttler = ThrottlerModule.forRoot({
-    throttlers: [{ limit: LIMIT, ttl: 60_000 }],
-    storage: new ThrottlerStorageRedisService(redis),
-    getTracker: (request) => request.service,
-  });
-  return { imports: [throttler], decorators: [UseGuards(jwtGuard, ThrottlerGuard)] };
+async function startProvider() {
+  const keys = [{ ...createPublicKey(issuerKey).export({ format: 'jwk' }), kid: 'one' }];
+  const server = createServer((_, response) => response.end(JSON.stringify({ keys })));
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  return { issuer: 'https://id.example.com', jwksUrl: `http://127.0.0.1:${server.address().port}` };
 }
 
-function ours() {
-  const options = {
-    serviceName: 'payments',
-    privateKey,
-    allowedServices: { core: { publicKey } },
-    redis: url,
-  };
+function ours(provider) {
+  const keyed = Object.entries(callers ?? {}).map(([caller, { publicKey }]) => [caller, { publicKey }]);
+  const trust = provider
+    ? {
+        issuers: { idp: { ...provider, proof: 'none' } },
+        allowedServices: { core: { issuer: 'idp', subject: 'core' } },
+      }
+    : { privateKey, allowedServices: Object.fromEntries(keyed) };
   return {
-    imports: [SecureSocketModule.forRoot(options)],
-    decorators: [UseGuards(TokenGuard), RateLimit({ perMinute: LIMIT })],
+    imports: [
+      SecureSocketModule.forRoot({ serviceName: 'payments', redis: url, onStoreError: 'deny', ...trust }),
+    ],
+    decorators: [UseGuards(TokenGuard), RateLimit({ perMinute: limit })],
   };
+}
+
+async function protection() {
+  if (name === 'no guards') return {};
+  const provider = issuerKey && (await startProvider());
+  return name === 'ours'
+    ? ours(provider)
+    : glued(name, peerClient(name, url, cluster), { callers, provider, limit });
 }
 
 async function main() {
-  const { imports = [], decorators = [] } =
-    name === 'no guards' ? {} : name.startsWith('ours') ? ours() : await glued();
+  const { imports = [], decorators = [] } = await protection();
   class Charges {
     get() {
       return { ok: true };
@@ -86,7 +64,7 @@ async function main() {
 
   const app = await NestFactory.create(
     App,
-    adapter === 'fastify' ? new FastifyAdapter() : new ExpressAdapter(),
+    adapter === 'Fastify' ? new FastifyAdapter() : new ExpressAdapter(),
     { logger: ['error'] },
   );
   await app.listen(0, '127.0.0.1');

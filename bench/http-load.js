@@ -2,14 +2,13 @@ const { once } = require('node:events');
 const net = require('node:net');
 const { percentile } = require('./process');
 
-const CONNECTIONS = 64;
 const OK = Buffer.from('HTTP/1.1 200');
 const BODY_END = '}'.charCodeAt(0);
 
 /** Sends each token once to a loopback port, one request at a time on each connection. Any other status fails. */
-async function sendTokens(port, tokens) {
+async function sendTokens(port, tokens, { connections: count, header }) {
   const requests = tokens.map((token) =>
-    Buffer.from(`GET /charges HTTP/1.1\r\nHost: bench\r\nSecure-Token: ${token}\r\n\r\n`),
+    Buffer.from(`GET /charges HTTP/1.1\r\nHost: bench\r\n${header}: ${token}\r\n\r\n`),
   );
   const latencies = [];
   const buffer = Buffer.alloc(4096);
@@ -46,7 +45,7 @@ async function sendTokens(port, tokens) {
       });
   }
 
-  const connections = await Promise.all(Array.from({ length: CONNECTIONS }, open));
+  const connections = await Promise.all(Array.from({ length: count }, open));
   const startedAt = performance.now();
   await Promise.all(connections.map((run) => run()));
   return {

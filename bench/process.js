@@ -14,13 +14,17 @@ async function launch(file, args) {
   return {
     ready: await answer(),
     ask: (message) => (child.send(message), answer()),
+    /** Microseconds of CPU that it has used. */
+    cpu: () => (child.send('cpu'), answer().then(({ user, system }) => user + system)),
     close: () => child.connected && child.disconnect(),
   };
 }
 
 /** The contender's side: says that it is ready, then answers each message. */
 function serve(ready, handle) {
-  process.on('message', async (message) => process.send(await handle(message)));
+  process.on('message', async (message) =>
+    process.send(message === 'cpu' ? process.cpuUsage() : await handle(message)),
+  );
   process.on('disconnect', () => process.exit());
   process.send(ready);
 }

@@ -3,42 +3,49 @@ const fs = require('node:fs');
 const os = require('node:os');
 const path = require('node:path');
 const { parseArgs } = require('node:util');
-const { RedisServer } = require('../test/support/redis-server');
-const { bytesPerKey, costByKeyCount, cpuOf } = require('./footprint');
+const { SingleRedis, ThreeNodeCluster } = require('../test/support/servers');
+const { bytesPerKey, costAmong, cpuOf } = require('./footprint');
 const { launch } = require('./process');
-const { chart, sizing, tables } = require('./report');
+const report = require('./report');
 const { SCENARIOS } = require('./scenarios');
 
 const { values: flags } = parseArgs({
   options: {
     only: { type: 'string' },
-    rounds: { type: 'string', default: '21' },
+    rounds: { type: 'string', default: '15' },
     write: { type: 'boolean' },
   },
 });
 const rounds = Number(flags.rounds);
 const WARM_UP_ROUNDS = 3;
 
-async function measure(scenario, redis) {
+async function measure(scenario, servers) {
+  const redisCpu = async () =>
+    (await Promise.all(servers.nodes.map(cpuOf))).reduce((sum, each) => sum + each);
   const names = [
     ...new Set([
       ...scenario.comparisons.map(([, ours]) => ours),
-      ...scenario.comparisons.flatMap(([, , peers]) => peers),
+      ...scenario.comparisons.flatMap(([, , , peers]) => peers),
     ]),
   ];
-  await redis.call('FLUSHALL');
+  await servers.flush();
   const contenders = await Promise.all(
-    names.map((name) => launch(scenario.file, [name, redis.url, JSON.stringify(scenario.settings)])),
+    names.map((name) =>
+      launch(scenario.file, [name, servers.nodes[0].url, JSON.stringify(scenario.settings)]),
+    ),
   );
   const samples = Object.fromEntries(names.map((name) => [name, []]));
   for (let round = 0; round < WARM_UP_ROUNDS + rounds; round++) {
     // Each round starts with another contender, so that none always follows the same one.
     for (const i of names.map((_, turn) => (turn + round) % names.length)) {
       const run = await scenario.prepare(names[i], contenders[i]);
-      const before = await cpuOf(redis);
+      const cpu = () => Promise.all([redisCpu(), contenders[i].cpu()]);
+      const before = await cpu();
       const sample = await run();
-      const redisUs = ((await cpuOf(redis)) - before) / scenario.countOf(names[i]);
-      if (round >= WARM_UP_ROUNDS) samples[names[i]].push({ ...sample, redisUs });
+      const [redisUs, nodeUs] = (await cpu()).map(
+        (after, j) => (after - before[j]) / scenario.countOf(names[i]),
+      );
+      if (round >= WARM_UP_ROUNDS) samples[names[i]].push({ ...sample, redisUs, nodeUs });
     }
   }
   for (const contender of contenders) contender.close();
@@ -63,6 +70,7 @@ async function describeMachine(redis) {
     'rate-limiter-flexible',
     '@nestjs/throttler',
     '@nest-lab/throttler-storage-redis',
+    'redis-semaphore',
     'fast-jwt',
     'jose',
   ];
@@ -70,35 +78,41 @@ async function describeMachine(redis) {
   return `${rounds} rounds on ${os.availableParallelism()} cores of ${os.cpus()[0].model.trim()}, Node ${process.versions.node}, Redis ${redisVersion}, ${peers.map(version).join(', ')}.`;
 }
 
-function writeDocs(text, report) {
+/** Replaces what stands between the page's marks of each name. */
+function writeDocs(sections) {
   const page = path.join(__dirname, '../docs/performance.md');
-  const between = (mark) => new RegExp(`(?<=<!-- ${mark} -->\\n)[^]*(?=<!-- /${mark} -->)`);
+  const marked = /(?<=<!-- (\w+) -->\n)[^]*?(?=<!-- \/\1 -->)/g;
   fs.writeFileSync(
     page,
-    fs
-      .readFileSync(page, 'utf8')
-      .replace(between('figures'), `\n${text}\n\n`)
-      .replace(between('sizing'), `\n${sizing(report)}\n\n`),
+    fs.readFileSync(page, 'utf8').replace(marked, (_, name) => `\n${sections[name]}\n\n`),
   );
-  fs.writeFileSync(path.join(__dirname, '../docs/performance.svg'), chart(report));
 }
 
 async function main() {
   if (flags.only && flags.write) throw new Error('--write needs a whole run.');
-  const redis = await RedisServer.start();
+  const [single, cluster] = [new SingleRedis(), new ThreeNodeCluster()];
   try {
-    const report = { results: [] };
+    await single.start();
+    const [redis] = single.nodes;
+    const results = [];
     for (const scenario of SCENARIOS.filter(({ title }) => new RegExp(flags.only ?? '', 'i').test(title))) {
       console.error(`${scenario.title}...`);
-      report.results.push(await measure(scenario, redis));
+      if (scenario.cluster && cluster.nodes.length === 0) await cluster.start();
+      results.push(await measure(scenario, scenario.cluster ? cluster : single));
     }
-    if (!flags.only || flags.only === 'keys')
-      Object.assign(report, { bytes: await bytesPerKey(redis), costs: await costByKeyCount(redis) });
-    const text = `${await describeMachine(redis)}\n\n${tables(report)}`;
-    console.log(text);
-    if (flags.write) writeDocs(text, report);
+    const sections = { ratios: `${await describeMachine(redis)}\n\n${report.ratios(results)}` };
+    if (!flags.only) {
+      sections.sizing = report.sizing(results);
+      sections.footprint = report.footprint({
+        bytes: await bytesPerKey(redis),
+        few: await costAmong(redis, 10_000),
+        many: await costAmong(redis, 1_000_000),
+      });
+    }
+    console.log([report.contenders(results), ...Object.values(sections)].join('\n\n'));
+    if (flags.write) writeDocs(sections);
   } finally {
-    await redis.close();
+    await Promise.all([single.close(), cluster.close()]);
   }
 }
 

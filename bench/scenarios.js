@@ -1,12 +1,12 @@
 // A scenario's `prepare` does what is not timed and returns what is. Each of its comparisons is
-// [title, ours, the peers of which each round's fastest counts, the target if there is one].
-const { generateKeyPairSync, randomUUID } = require('node:crypto');
+// [title, ours, what the peers are called, the peers of which each round's fastest counts].
+const { generateKeyPairSync, randomUUID, sign } = require('node:crypto');
 const { TokenIssuer } = require('..');
 const { sendTokens } = require('./http-load');
 
 const bothWays = (...names) => names.flatMap((name) => [name, `${name}, autopipelined`]);
-const THROTTLER = bothWays('throttler-storage-redis');
-const LIMITERS = [...bothWays('rate-limiter-flexible'), ...THROTTLER];
+const LIMITERS = bothWays('rate-limiter-flexible', 'throttler-storage-redis');
+const GLUED = 'The glued stack';
 
 const pemPair = (type, options) =>
   generateKeyPairSync(type, {
@@ -14,22 +14,39 @@ const pemPair = (type, options) =>
     privateKeyEncoding: { type: 'pkcs8', format: 'pem' },
     publicKeyEncoding: { type: 'spki', format: 'pem' },
   });
-const [caller, receiver, signer] = ['x25519', 'x25519', 'ed25519'].map((type) => pemPair(type));
-const sealer = pemPair('rsa', { modulusLength: 2048 });
-const secret = randomUUID();
+const [receiver, signer] = [pemPair('x25519'), pemPair('ed25519')];
+const [sealer, provider] = [1, 2].map(() => pemPair('rsa', { modulusLength: 2048 }));
 
-function tokens(count, privateKey, payments) {
-  const issuer = new TokenIssuer({ serviceName: 'core', privateKey, targets: { payments } });
-  return Array.from({ length: count }, () => issuer.issue('payments'));
+/** `optionsOf` gives the key and the target of each caller, and the callers take turns. */
+function tokens(count, callers, optionsOf) {
+  const issuers = callers.map((serviceName) => {
+    const { privateKey, ...payments } = optionsOf(serviceName);
+    return new TokenIssuer({ serviceName, privateKey, targets: { payments } });
+  });
+  return Array.from({ length: count }, (_, i) => issuers[i % issuers.length].issue('payments'));
 }
 
-function limiter(title, { count, inFlight = 64, oursTimes = 3, fill, ...settings }, comparisons) {
+function limiter(
+  title,
+  {
+    count,
+    inFlight = 64,
+    oursTimes = 3,
+    fill,
+    cluster,
+    peers = LIMITERS,
+    peer = 'Fastest limiter',
+    ...settings
+  },
+  ours,
+) {
   const countOf = (name) => (name.startsWith('ours') ? count * oursTimes : count);
   return {
     title,
+    cluster,
     file: 'limiter-contender.js',
-    settings: { limit: 10_000, windowMs: 60_000, keys: 1000, ...settings },
-    comparisons,
+    settings: { limit: 10_000, windowMs: 60_000, keys: 1000, cluster, ...settings },
+    comparisons: ours.map((algorithm) => [`${title}, \`${algorithm}\``, `ours ${algorithm}`, peer, peers]),
     countOf,
     async prepare(name, contender) {
       if (fill && name.startsWith('ours')) await contender.ask({ count: fill, inFlight });
@@ -38,80 +55,115 @@ function limiter(title, { count, inFlight = 64, oursTimes = 3, fill, ...settings
   };
 }
 
-function http(title, settings, count, tokensFor, comparisons) {
-  const prepare = (name, contender) => {
-    const made = tokensFor(name, count);
-    return () => sendTokens(contender.ready.port, made);
+function http(
+  title,
+  { count, connections = 64, header = 'Secure-Token', cluster, ...settings },
+  tokensFor,
+  against,
+) {
+  return {
+    title,
+    cluster,
+    file: 'http-contender.js',
+    settings: { adapter: /^\w+/.exec(title)[0], cluster, ...settings },
+    comparisons: Object.entries(against).map(([peer, peers]) => [title, 'ours', peer, peers]),
+    countOf: () => count,
+    prepare(name, contender) {
+      const made = tokensFor(name);
+      return () => sendTokens(contender.ready.port, made, { connections, header });
+    },
   };
-  return { title, file: 'http-contender.js', settings, comparisons, countOf: () => count, prepare };
 }
 
-function pairwise(title, adapter, count, [overGlued, overBare] = []) {
-  const tokensFor = (name) =>
-    name.includes('HS256')
-      ? tokens(count, undefined, { secret })
-      : tokens(count, caller.privateKey, { publicKey: receiver.publicKey });
+function pairwise(title, { callerCount = 1, againstBare, ...load }) {
+  const names = Array.from({ length: callerCount }, (_, i) => `caller-${i}`);
+  const keys = Object.fromEntries(
+    names.map((name) => [name, { ...pemPair('x25519'), secret: randomUUID() }]),
+  );
+  const tokensFor = (contender) =>
+    tokens(load.count, names, (name) =>
+      contender.includes('HS256')
+        ? { secret: keys[name].secret }
+        : { privateKey: keys[name].privateKey, publicKey: receiver.publicKey },
+    );
+  return http(title, { ...load, privateKey: receiver.privateKey, callers: keys }, tokensFor, {
+    [GLUED]: bothWays('fast-jwt HS256 + SET NX + throttler'),
+    ...(againstBare && { 'No guards': ['no guards'] }),
+  });
+}
+
+function signed(title, count) {
   return http(
     title,
-    { adapter, privateKey: receiver.privateKey, publicKey: caller.publicKey, secret },
-    count,
-    tokensFor,
-    [
-      [
-        `${title}, against the glued stack`,
-        'ours',
-        bothWays('fast-jwt HS256 + SET NX + throttler'),
-        overGlued,
-      ],
-      [`${title}, against no guards`, 'ours', ['no guards'], overBare],
-    ],
+    { count, callers: { core: signer } },
+    () => tokens(count, ['core'], () => ({ privateKey: signer.privateKey })),
+    {
+      [GLUED]: bothWays('fast-jwt EdDSA + SET NX + throttler', 'jose + SET NX + throttler'),
+    },
   );
 }
 
-function signed(title, adapter, count, target) {
-  const peers = bothWays('fast-jwt EdDSA + SET NX + throttler', 'jose + SET NX + throttler');
-  return http(
-    title,
-    { adapter, publicKey: signer.publicKey },
-    count,
-    () => tokens(count, signer.privateKey, {}),
-    [[`${title}, against the glued stack`, 'ours', peers, target]],
-  );
+/** As from an identity provider: RS256, and used again until it expires. */
+function issued(title, count) {
+  const encode = (part) => Buffer.from(JSON.stringify(part)).toString('base64url');
+  function tokensFor() {
+    const iat = Math.floor(Date.now() / 1000);
+    const claims = { iss: 'https://id.example.com', sub: 'core', aud: 'payments', iat, exp: iat + 3600 };
+    const text = `${encode({ alg: 'RS256', kid: 'one' })}.${encode(claims)}`;
+    return Array(count).fill(
+      `Bearer ${text}.${sign('sha256', Buffer.from(text), provider.privateKey).toString('base64url')}`,
+    );
+  }
+  return http(title, { count, header: 'Authorization', issuerKey: provider.publicKey }, tokensFor, {
+    '`jose` and the throttler': bothWays('jose remote key set + throttler'),
+  });
 }
+
+const BOTH = ['gcra', 'sliding-window'];
 
 const SCENARIOS = [
-  limiter('Limiter, 64 in flight', { count: 20_000 }, [
-    ...['gcra', 'fixed-window', 'token-bucket'].map((algorithm) => [
-      `Limiter, ${algorithm}`,
-      `ours ${algorithm}`,
-      LIMITERS,
-      2.5,
-    ]),
-    ['Limiter, sliding-window', 'ours sliding-window', LIMITERS, 2],
-  ]),
+  limiter('Limiter', { count: 15_000 }, ['gcra', 'fixed-window', 'token-bucket', 'sliding-window']),
   // In a window of a second every key is hit in every slice, so its state is as large as it gets.
-  limiter('Limiter, 1 s window', { count: 20_000, fill: 150_000, windowMs: 1000 }, [
-    ['Limiter, sliding-window with all 60 slices in use', 'ours sliding-window', LIMITERS],
+  limiter('Limiter, all 60 slices in use', { count: 15_000, fill: 150_000, windowMs: 1000 }, [
+    'sliding-window',
   ]),
-  limiter('Limiter, one in flight', { count: 3000, oursTimes: 1, inFlight: 1 }, [
-    ['Limiter, one call in flight, gcra', 'ours gcra', LIMITERS, 0.9],
-    ['Limiter, one call in flight, sliding-window', 'ours sliding-window', LIMITERS, 0.9],
-  ]),
-  limiter('Flood on one refused key', { count: 20_000, oursTimes: 40, limit: 5, keys: 1, refused: true }, [
-    ['Flood on one refused key', 'ours sliding-window', THROTTLER, 10],
-  ]),
-  pairwise('Fastify, pairwise token', 'fastify', 12_000, [1.5, 0.75]),
-  signed('Fastify, Ed25519 token', 'fastify', 3000, 1.2),
-  pairwise('Express, pairwise token', 'express', 3500),
-  signed('Express, Ed25519 token', 'express', 1800),
+  limiter('Limiter, 4 keys', { count: 15_000, oursTimes: 8, keys: 4, limit: 1e8 }, BOTH),
+  limiter('Limiter, Cluster', { count: 8000, oursTimes: 1.5, cluster: true }, BOTH),
+  limiter('Limiter, one call in flight', { count: 3000, oursTimes: 1, inFlight: 1 }, BOTH),
+  limiter(
+    'Flood on one refused key',
+    {
+      count: 200_000,
+      oursTimes: 2,
+      limit: 5,
+      keys: 1,
+      refused: true,
+      peers: ['rate-limiter-flexible, inMemoryBlockOnConsumed'],
+      peer: '`inMemoryBlockOnConsumed`',
+    },
+    ['sliding-window'],
+  ),
+  limiter(
+    'Take and release a slot',
+    { count: 8000, oursTimes: 2, limit: 100, peers: bothWays('redis-semaphore'), peer: '`redis-semaphore`' },
+    ['concurrent'],
+  ),
+  pairwise('Fastify, pairwise token', { count: 10_000, againstBare: true }),
+  pairwise('Fastify, pairwise token, one connection', { count: 2500, connections: 1 }),
+  pairwise('Fastify, pairwise token, 50 callers', { count: 8000, callerCount: 50 }),
+  pairwise('Fastify, pairwise token, 50 callers, Cluster', { count: 5000, callerCount: 50, cluster: true }),
+  signed('Fastify, Ed25519 token', 3000),
+  issued("Fastify, an issuer's reusable token", 5000),
+  pairwise('Express, pairwise token', { count: 2500, againstBare: true }),
+  signed('Express, Ed25519 token', 1500),
   {
     title: 'Sealed tokens',
     file: 'sealed-contender.js',
     settings: { privateKey: sealer.privateKey },
-    comparisons: [['Sealed tokens, 64 in flight', 'ours', ['bare loop of privateDecrypt'], 1]],
+    comparisons: [['Sealed tokens', 'ours', 'A loop that only decrypts', ['bare loop of privateDecrypt']]],
     countOf: () => 1500,
     prepare(_, contender) {
-      const made = tokens(1500, undefined, { sealed: true, publicKey: sealer.publicKey });
+      const made = tokens(1500, ['core'], () => ({ sealed: true, publicKey: sealer.publicKey }));
       return () => contender.ask(made);
     },
   },

@@ -3,7 +3,7 @@ const assert = require('node:assert/strict');
 const { ALGORITHMS } = require('./algorithms');
 const { route } = require('./app');
 const { bothWays } = require('./both-ways');
-const { eventually } = require('./eventually');
+const { eventually } = require('../support/eventually');
 
 const MINUTE = 60_000;
 const REFUSED = 'rate_limit_exceeded';

@@ -1,7 +1,7 @@
-// The Redis servers that both versions share. `option(t)` is the module's `redis` option for one app of a test.
+// The servers of the upgrade test and the benchmark. `option(t)` is the module's `redis` option for one app of a test.
 const assert = require('node:assert/strict');
 const { Cluster } = require('ioredis');
-const { RedisServer } = require('../support/redis-server');
+const { RedisServer } = require('./redis-server');
 const { eventually } = require('./eventually');
 
 const SLOTS = 16_384;
