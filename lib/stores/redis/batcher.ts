@@ -14,6 +14,14 @@ interface OpenBatch extends Batch {
   readonly hasClaims: boolean;
 }
 
+/** The unsent batches of one hash tag. */
+interface Lane {
+  readonly tag: string | undefined;
+  batches: OpenBatch[];
+  /** It has a call that is not a `consume`. */
+  keepsOrder: boolean;
+}
+
 export interface BatcherSetup {
   readonly timeoutMs: number;
   readonly appClock: Clock | undefined;
@@ -28,11 +36,11 @@ const RESOLVED = Promise.resolve();
 
 /**
  * Gathers the calls of one turn of the event loop into batches, for each hash tag if the server has shards. Only
- * calls of `consume` overtake each other: once a general batch is open, the calls that follow join it.
+ * calls of `consume` overtake each other.
  */
 export class Batcher {
-  private readonly lanes = new Map<string | undefined, OpenBatch[]>();
-  private scheduled = false;
+  private lanes: Lane[] = [];
+  private readonly byTag = new Map<string, Lane>();
 
   constructor(private readonly setup: BatcherSetup) {}
 
@@ -42,46 +50,59 @@ export class Batcher {
     const { appClock, timeoutMs } = this.setup;
     const tag = this.setup.isSharded() ? tagOf(call) : undefined;
     const appTime = appClock && Math.floor(appClock.now());
-    const script = scriptFor(call);
     const spentMs = call.wait?.spentMs ?? 0;
     if (spentMs > timeoutMs / 10)
-      return this.setup.send([{ script, tag, waiters: [waiter], appTime, spentMs }]);
+      return this.setup.send([{ script: scriptFor(call), tag, waiters: [waiter], appTime, spentMs }]);
 
-    let lane = this.lanes.get(tag);
-    if (lane && lane[0]!.appTime !== appTime) lane = void this.sendLane(tag, lane);
-    if (!lane) this.lanes.set(tag, (lane = []));
+    if (this.lanes.length === 0) {
+      if (alone) void RESOLVED.then(this.flush);
+      else setImmediate(this.flush);
+    }
+    const lane = this.laneOf(tag);
+    if (lane.batches.length > 0 && lane.batches[0]!.appTime !== appTime) this.sendLane(lane);
+    if (batchFor(call, lane, appTime).waiters.push(waiter) === MAX_BATCH_SIZE) this.sendLane(lane);
+  }
 
-    const hasClaims = call.claim !== undefined;
-    let batch = lane[lane.length - 1];
-    if (batch?.script !== GENERAL) batch = findBatch(lane, script, hasClaims);
-    if (!batch) lane.push((batch = { script, tag, waiters: [], appTime, hasClaims }));
-    if (batch.waiters.push(waiter) === MAX_BATCH_SIZE) return this.sendLane(tag, lane);
-
-    if (this.scheduled) return;
-    this.scheduled = true;
-    if (alone) void RESOLVED.then(this.flush);
-    else setImmediate(this.flush);
+  private laneOf(tag: string | undefined): Lane {
+    let lane = tag === undefined ? this.lanes[0] : this.byTag.get(tag);
+    if (!lane) {
+      this.lanes.push((lane = { tag, batches: [], keepsOrder: false }));
+      if (tag !== undefined) this.byTag.set(tag, lane);
+    }
+    return lane;
   }
 
   private readonly flush = (): void => {
-    this.scheduled = false;
-    const batches: Batch[] = [];
-    for (const lane of this.lanes.values()) for (const batch of lane) batches.push(batch);
-    this.lanes.clear();
+    const { lanes } = this;
+    this.lanes = [];
+    if (this.byTag.size > 0) this.byTag.clear();
+    const { batches } = lanes[0]!;
+    for (let i = 1; i < lanes.length; i++) for (const batch of lanes[i]!.batches) batches.push(batch);
     this.setup.send(batches);
   };
 
-  private sendLane(tag: string | undefined, lane: readonly Batch[]): void {
-    this.lanes.delete(tag);
-    this.setup.send(lane);
+  private sendLane(lane: Lane): void {
+    const { batches } = lane;
+    lane.batches = [];
+    lane.keepsOrder = false;
+    this.setup.send(batches);
   }
 }
 
-function findBatch(
-  lane: readonly OpenBatch[],
-  script: Batch['script'],
-  hasClaims: boolean,
-): OpenBatch | undefined {
-  for (const batch of lane) if (batch.script === script && batch.hasClaims === hasClaims) return batch;
-  return undefined;
+/** A general batch takes any call, so one that must follow the last batch, and does not suit it, opens that kind. */
+function batchFor(call: StoreCall, lane: Lane, appTime: number | undefined): OpenBatch {
+  const { batches, tag } = lane;
+  const last = batches.at(-1);
+  if (last?.script === GENERAL) return last;
+
+  const script = scriptFor(call);
+  const hasClaims = call.claim !== undefined;
+  lane.keepsOrder ||= call.operation !== 'consume';
+  for (const batch of batches) {
+    if (batch.script === script && batch.hasClaims === hasClaims && (batch === last || !lane.keepsOrder))
+      return batch;
+  }
+  const batch = { script: last && lane.keepsOrder ? GENERAL : script, tag, waiters: [], appTime, hasClaims };
+  batches.push(batch);
+  return batch;
 }

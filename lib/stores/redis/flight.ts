@@ -2,6 +2,7 @@ import type { Clock } from '../../model/clock';
 import { monotonic, pause } from '../../model/real-time';
 import { Overloaded, Resharded, StoreError } from '../store';
 import { type Claims, sortOutClaims, turnAway } from './claims';
+import type { Argument } from './command';
 import { isAboutKeys, isCrossSlot, isOutage, isReply, redirectOf, SILENT, toStoreError } from './errors';
 import type { Link } from './link';
 import type { LossWatch } from './loss-watch';
@@ -10,7 +11,7 @@ import type { Outages } from './outages';
 import type { Router } from './router';
 import type { Script } from './scripts';
 import type { Stopwatch, Watched } from './stopwatch';
-import { type Argument, Encoding, type Reply, type Waiter } from './wire';
+import { Encoding, type Reply, type Waiter } from './wire';
 
 /** Redis keeps keys this much longer under the app's clock, since it expires them in real time. */
 const APP_CLOCK_SLACK_MS = 60_000;

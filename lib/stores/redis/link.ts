@@ -1,11 +1,12 @@
 import type { Redis } from 'ioredis';
 import { monotonic, setImmediate } from '../../model/real-time';
 import { StoreError } from '../store';
+import { type Argument, sendBinary } from './command';
 import { isMissingScript, isReply, isUnservedSlot, redirectOf } from './errors';
-import { CONSUME, GENERAL, type Script, SURVEY } from './scripts';
+import { GENERAL, type Script, SHORT, SURVEY } from './scripts';
 import { ServerClock } from './server-clock';
 import { packDoubles } from './packer';
-import type { Argument, Reply } from './wire';
+import type { Reply } from './wire';
 
 /** What a server said of itself. */
 export interface Survey {
@@ -129,7 +130,7 @@ export class Link {
 
   private run(command: string, args: Argument[], asking: boolean): Promise<Reply> {
     if (asking) this.command('asking').catch(() => undefined);
-    return this.client!.callBuffer(command, args) as Promise<Reply>;
+    return sendBinary(this.client!, command, args) as Promise<Reply>;
   }
 
   private async readTime(triesLeft = 3): Promise<boolean> {
@@ -148,7 +149,7 @@ export class Link {
 
   /** Runs each one too late for it to act. A script that had to be loaded later would let others overtake it. */
   private loadScripts(): Promise<unknown> {
-    const scripts = [GENERAL, ...Object.values(CONSUME)];
+    const scripts = [GENERAL, ...Object.values(SHORT)];
     return Promise.all(
       scripts.map(({ text }) => this.evalAnywhere(text, this.probeKey, packDoubles([0, 1, 0]))),
     );

@@ -1,19 +1,32 @@
-/** Little-endian doubles and single bytes. One is enough, since an input is written and copied in one go. */
+/** Gathers bytes. One is enough, since whatever is packed is also taken in one go. */
 class Packer {
-  private bytes = Buffer.alloc(4096);
+  private bytes = Buffer.alloc(8192);
   private view = new DataView(this.bytes.buffer);
   private length = 0;
 
+  /** Little-endian. */
   double(value: number): this {
-    this.makeRoom();
+    this.makeRoom(8);
     this.view.setFloat64(this.length, value, true);
     this.length += 8;
     return this;
   }
 
   byte(value: number): void {
-    this.makeRoom();
+    this.makeRoom(1);
     this.bytes[this.length++] = value;
+  }
+
+  text(value: string): this {
+    this.makeRoom(3 * value.length);
+    this.length += this.bytes.write(value, this.length);
+    return this;
+  }
+
+  buffer(value: Buffer): void {
+    this.makeRoom(value.length);
+    this.bytes.set(value, this.length);
+    this.length += value.length;
   }
 
   take(): Buffer {
@@ -23,9 +36,9 @@ class Packer {
     return taken;
   }
 
-  private makeRoom(): void {
-    if (this.length + 8 <= this.bytes.length) return;
-    const larger = Buffer.alloc(2 * this.bytes.length);
+  private makeRoom(size: number): void {
+    if (this.length + size <= this.bytes.length) return;
+    const larger = Buffer.alloc(2 * (this.length + size));
     this.bytes.copy(larger);
     this.bytes = larger;
     this.view = new DataView(larger.buffer);

@@ -1,4 +1,4 @@
-// The scripts, joined from the parts in `lua/`. Each part uses the locals of those before it.
+// The scripts, joined from the parts in `lua/`. `lua/start.lua` says how the parts fit together.
 import { createHash } from 'node:crypto';
 import { FAMILIES, type Family } from '../../model/algorithms';
 import { LUA } from './lua.generated';
@@ -8,30 +8,36 @@ export interface Script {
   readonly sha: string;
 }
 
-function join(...parts: string[]): Script {
-  const text = parts.join('\n');
+const DEFINITION = /^function (\w+)\(\)\n(.*?)^end\n/gms;
+const USE = /^ *(\w+)\(\)$/gm;
+
+const blocksOf = (lua: string): Map<string, string> =>
+  new Map([...lua.matchAll(DEFINITION)].map(([, name, body]) => [name!, body!]));
+
+/** Of several families' blocks of one name, the local `family` chooses. */
+function blockOfFamilies(name: string, families: readonly Family[]): string {
+  const bodies = families.map((family) => blocksOf(LUA[family]).get(name) ?? '');
+  if (bodies.length === 1) return bodies[0]!;
+  return `${bodies.map((body, i) => `if family == ${i} then\n${body}`).join('else')}end\n`;
+}
+
+function join(families: readonly Family[], ...parts: string[]): Script {
+  const source = [LUA.start, LUA.marker, LUA.meter, ...parts].join('');
+  const shared = blocksOf(source);
+  const known = blocksOf(Object.values(LUA).join(''));
+  const paste = (lua: string): string =>
+    lua.replace(USE, (line, name: string) =>
+      known.has(name) ? `do\n${paste(shared.get(name) ?? blockOfFamilies(name, families))}end` : line,
+    );
+  const text = paste(source.replace(DEFINITION, '')).replace(/^ +/gm, '');
   return { text, sha: createHash('sha1').update(text).digest('hex') };
 }
 
-const START = [LUA.start, LUA.marker, LUA.keys];
+export const GENERAL = join(FAMILIES, LUA['redis-rate'], LUA.general);
 
-const listed = (family: Family): string =>
-  `do\n${LUA[family]}\nend\nfamilies[#families + 1], brief = { open = open, save = save, refund = refund, brief = brief }, nil`;
-
-export const GENERAL = join(
-  ...START,
-  'local families = {}',
-  ...FAMILIES.map(listed),
-  LUA['redis-rate'],
-  LUA.general,
-);
-
-/** The short scripts, for a `consume` from one limit. */
-export const CONSUME: Partial<Record<Family, Script>> = {
-  log: join(...START, LUA.log, LUA.consume),
-  steps: join(...START, LUA.steps, LUA.consume),
-  drip: join(...START, LUA.drip, LUA.consume),
-  period: join(...START, LUA.period, LUA.consume),
-};
+/** For calls with one limit. */
+export const SHORT = Object.fromEntries(
+  FAMILIES.map((family) => [family, join([family], LUA.short)]),
+) as Record<Family, Script>;
 
 export const SURVEY = LUA.survey;

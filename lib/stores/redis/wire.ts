@@ -4,14 +4,15 @@ import type { Budget } from '../../model/budget';
 import { decide, grantsWholeUnits, openGauge, roomOf } from '../gauges/decide';
 import type { Gauge, State } from '../gauges/gauge';
 import { type Meter, type Operation, type Outcome, type StoreCall, StoreError } from '../store';
+import type { Argument } from './command';
 import { packer } from './packer';
-import { CONSUME, GENERAL, type Script } from './scripts';
+import { GENERAL, type Script, SHORT } from './scripts';
 
 const OPERATIONS: Record<Operation, number> = {
-  consume: 1,
-  consumeAtMost: 2,
-  check: 3,
-  peek: 4,
+  check: 1,
+  peek: 2,
+  consume: 3,
+  consumeAtMost: 4,
   charge: 5,
   refund: 6,
   reset: 7,
@@ -29,20 +30,20 @@ export interface Waiter {
   reject(error: StoreError): void;
 }
 
-export type Argument = string | number | Buffer;
 export type Reply = readonly (Buffer | number)[];
 
-export function scriptFor({ operation, meters }: StoreCall): Script {
-  if (operation !== 'consume' || meters.length !== 1) return GENERAL;
+export function scriptFor({ operation, meters, claim }: StoreCall): Script {
+  if (meters.length !== 1 || operation === 'consumeAtMost' || (claim && operation !== 'consume'))
+    return GENERAL;
   const { budget, blockKey } = meters[0]!;
-  return (!budget.dryRun && blockKey === undefined && CONSUME[budget.family]) || GENERAL;
+  return budget.dryRun || blockKey !== undefined ? GENERAL : SHORT[budget.family];
 }
 
 /** A drip's level is in units times the window. */
 const unitOf = ({ family, windowMs }: Budget): number => (family === 'drip' ? windowMs : 1);
 
 function packMeter(meter: Meter, operation: Operation, roughTime: number): void {
-  const { budget, amount } = meter;
+  const { budget, amount, receipt } = meter;
   const unit = unitOf(budget);
   const room = roomOf(meter, operation);
   const changes = budget.calendar?.changesAround(roughTime);
@@ -53,21 +54,42 @@ function packMeter(meter: Meter, operation: Operation, roughTime: number): void 
       .double(meter.holder ?? budget.step)
       .double(Number(budget.aligned));
   packer.double(room < 0 ? -1 : room * unit).double(operation === 'block' ? amount : amount * unit);
-  packer.double(budget.blockMs);
+  packer
+    .double(budget.blockMs)
+    .double(receipt?.at ?? 0)
+    .double((receipt?.used ?? 0) * unit);
 }
 
-const isAlike = (a: Meter, b: Meter): boolean => a.budget === b.budget && a.amount === b.amount;
+/** Whether two calls of one limit differ in nothing but their keys. */
+function isAlike(one: StoreCall, other: StoreCall): boolean {
+  const a = one.meters[0]!;
+  const b = other.meters[0]!;
+  return (
+    one.operation === other.operation &&
+    a.budget === b.budget &&
+    a.amount === b.amount &&
+    a.holder === b.holder &&
+    a.receipt === b.receipt
+  );
+}
 
-/** Calls on the same key become one read and one write. They keep their order. */
+/** Puts the calls on each key side by side, in their order. Those that `consume` alike form one group. */
 function groupByKey(waiters: readonly Waiter[]): Waiter[][] {
   if (waiters.length === 1) return [waiters as Waiter[]];
   const groups: Waiter[][] = [];
   const latest = new Map<string, Waiter[]>();
   for (const waiter of waiters) {
-    const meter = waiter.call.meters[0]!;
-    const group = latest.get(meter.key);
-    if (group && isAlike(group[0]!.call.meters[0]!, meter)) group.push(waiter);
-    else latest.set(meter.key, groups[groups.push([waiter]) - 1]!);
+    const { call } = waiter;
+    const { key } = call.meters[0]!;
+    const last = latest.get(key);
+    if (last && call.operation === 'consume' && isAlike(last[0]!.call, call)) {
+      last.push(waiter);
+      continue;
+    }
+    const group = [waiter];
+    latest.set(key, group);
+    if (last) groups.splice(groups.lastIndexOf(last) + 1, 0, group);
+    else groups.push(group);
   }
   return groups;
 }
@@ -110,33 +132,32 @@ export class Encoding {
   answer(reply: Reply, now: number): StoreError | undefined {
     let next = 2;
     let failure: StoreError | undefined;
-    const settle = (waiter: Waiter, gauges: Gauge[] | undefined): void => {
-      const outcome = outcomeOf(waiter.call, gauges, waiter.call.claim ? reply[next++] : CLAIMED, now);
-      if (outcome instanceof StoreError) waiter.reject((failure = outcome));
-      else waiter.resolve(outcome);
-    };
-    const open = ({ meters }: StoreCall): Gauge[] | undefined => {
-      const gauges = meters.map(({ budget }) => gaugeOf(budget, reply[next++]!, now));
-      return gauges.includes(undefined) ? undefined : (gauges as Gauge[]);
-    };
     for (const group of this.groups ?? this.waiters.map((waiter) => [waiter])) {
-      const gauges = open(group[0]!.call);
-      for (const waiter of group) settle(waiter, gauges);
+      const { meters } = group[0]!.call;
+      const gauges = gaugesOf(meters, reply, next, now);
+      next += meters.length;
+      for (const waiter of group) {
+        const outcome = outcomeOf(waiter.call, gauges, waiter.call.claim ? reply[next++] : CLAIMED, now);
+        if (outcome instanceof StoreError) waiter.reject((failure = outcome));
+        else waiter.resolve(outcome);
+      }
     }
     return failure;
   }
 }
 
 function writeGroups(groups: readonly Waiter[][], keys: Argument[], roughTime: number): void {
-  const meterOf = (index: number): Meter => groups[index]![0]!.call.meters[0]!;
   for (let start = 0, end = 0; start < groups.length; start = end) {
-    while (end < groups.length && isAlike(meterOf(start), meterOf(end))) end++;
-    packMeter(meterOf(start), 'consume', roughTime);
+    const first = groups[start]![0]!.call;
+    while (end < groups.length && isAlike(first, groups[end]![0]!.call)) end++;
+    packer.double(OPERATIONS[first.operation]);
+    packMeter(first.meters[0]!, first.operation, roughTime);
     packer.double(end - start);
     for (let i = start; i < end; i++) {
-      packer.byte(groups[i]!.length);
-      keys.push(meterOf(i).key);
-      for (const { call } of groups[i]!) if (call.claim) keys.push(call.claim.key);
+      const group = groups[i]!;
+      packer.byte(group.length);
+      keys.push(group[0]!.call.meters[0]!.key);
+      if (first.claim) for (const { call } of group) keys.push(call.claim!.key);
     }
   }
 }
@@ -149,24 +170,31 @@ function writeCall({ operation, claim, meters }: StoreCall, keys: Argument[], ro
   packer.double(meters[0]?.amount ?? 0).double(Number(grantsWholeUnits(meters)));
   if (claim) keys.push(claim.key);
   for (const meter of meters) {
-    const { budget, key, blockKey, receipt } = meter;
-    packer.double(FAMILIES.indexOf(budget.family) + 1);
+    const { budget, key, blockKey } = meter;
     packMeter(meter, operation, roughTime);
-    packer.double(budget.capacity).double(unitOf(budget)).double(Number(budget.dryRun));
-    packer
-      .double(blockKey === undefined ? 0 : 1)
-      .double(receipt?.at ?? 0)
-      .double((receipt?.used ?? 0) * unitOf(budget));
+    packer.double(FAMILIES.indexOf(budget.family)).double(budget.capacity).double(unitOf(budget));
+    packer.double(Number(budget.dryRun)).double(blockKey === undefined ? 0 : 1);
     keys.push(key);
     if (blockKey !== undefined) keys.push(blockKey);
   }
 }
 
-function gaugeOf(budget: Budget, value: Buffer | number, now: number): Gauge | undefined {
-  if (typeof value === 'number') return undefined;
-  let state: State | undefined;
-  for (let offset = 0; offset < value.length; offset += 8) (state ??= []).push(value.readDoubleLE(offset));
-  return openGauge(budget, now, state);
+function stateOf(value: Buffer): State | undefined {
+  if (value.length === 0) return undefined;
+  const state = new Array<number>(value.length / 8);
+  for (let i = 0; i < state.length; i++) state[i] = value.readDoubleLE(8 * i);
+  return state;
+}
+
+/** Nothing if any of the keys holds someone else's data. */
+function gaugesOf(meters: readonly Meter[], reply: Reply, first: number, now: number): Gauge[] | undefined {
+  const gauges = new Array<Gauge>(meters.length);
+  for (let i = 0; i < meters.length; i++) {
+    const value = reply[first + i]!;
+    if (typeof value === 'number') return undefined;
+    gauges[i] = openGauge(meters[i]!.budget, now, stateOf(value));
+  }
+  return gauges;
 }
 
 function outcomeOf(

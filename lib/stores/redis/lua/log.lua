@@ -1,66 +1,57 @@
 -- sliding-window and sliding-log: hits, merged by slices of `step` milliseconds, each counted for one window.
 -- Value: blocked until, level, then 16 bytes for each entry, oldest first: the time of its latest hit, its count.
--- Lua hashes every new string, so the value is not cut until it is saved: `first` is where its live entries begin.
+-- Lua hashes every new string, so the value is not cut until it is saved: `at` is where its live entries begin.
 
-local sub = string.sub
-
-function open(value, window)
-  if not value then
-    return 0, 0, 17
-  elseif #value > 0 and #value % 16 == 0 then
-    local blockedUntil, level, first = unpack('<dd', value)
-    while first < #value do
-      local at, count = unpack('<dd', value, first)
-      if at + window > now then
-        return blockedUntil, level, first
+function open()
+  at = 17
+  if size > 0 and size % 16 == 0 then
+    blockedUntil, level = unpack('<dd', value)
+    while at < size do
+      local hitAt, count = unpack('<dd', value, at)
+      if hitAt + window > now then
+        break
       end
-      level, first = level - count, first + 16
+      level, at = level - count, at + 16
     end
-    return blockedUntil, 0, first
+    level = at < size and level or 0
   end
 end
 
-function save(value, blockedUntil, level, first, added, window, step)
-  if not value or first > #value then
-    return added > 0 and pack('<dddd', blockedUntil, level, now, added) or pack('<dd', blockedUntil, 0),
-      added > 0 and window or 0
-  end
-  local stop = #value - 16
-  local at, count = unpack('<dd', value, stop + 1)
-  if added > 0 then
+function save()
+  local stop, hitAt, count = size, now, added
+  if at < size then
+    local lastAt, lastCount = unpack('<dd', value, size - 15)
     local slice = now / step
-    if at / step >= slice - slice % 1 then
-      at, count = at > now and at or now, count + added
-    else
-      stop, at, count = stop + 16, now, added
+    if added == 0 or lastAt / step >= slice - slice % 1 then
+      stop, hitAt, count = size - 16, (added == 0 or lastAt > now) and lastAt or now, lastCount + added
     end
   end
-  if first > stop then
-    return pack('<dddd', blockedUntil, level, at, count), at + window - now
+  if at < stop then
+    value = pack('<dd', blockedUntil, level) .. sub(value, at, stop) .. pack('<dd', hitAt, count)
+  else
+    value = count > 0 and pack('<dddd', blockedUntil, level, hitAt, count) or pack('<dd', blockedUntil, 0)
   end
-  return pack('<dd', blockedUntil, level) .. sub(value, first, stop) .. pack('<dd', at, count), at + window - now
+  ttl = count > 0 and hitAt + window - now or 0
 end
 
-function refund(value, level, first, credit, _, step, chargedAt)
-  local chargedIn = chargedAt > 0 and floor(chargedAt / step)
-  for entry = value and #value - 15 or 0, first, -16 do
-    local at, count = unpack('<dd', value, entry)
-    if credit <= 0 or (chargedIn and floor(at / step) < chargedIn) then
+function refund()
+  local credit, chargedIn = cost, chargedAt > 0 and floor(chargedAt / step)
+  for entry = size - 15, at, -16 do
+    local hitAt, count = unpack('<dd', value, entry)
+    if credit <= 0 or (chargedIn and floor(hitAt / step) < chargedIn) then
       break
-    elseif not chargedIn or floor(at / step) == chargedIn then
+    elseif not chargedIn or floor(hitAt / step) == chargedIn then
       local taken = math.min(credit, count)
-      credit, level = credit - taken, level - taken
-      value = sub(value, 1, entry - 1) .. (count > taken and pack('<dd', at, count - taken) or '') .. sub(value, entry + 16)
+      value = sub(value, 1, entry - 1) .. (count > taken and pack('<dd', hitAt, count - taken) or '') .. sub(value, entry + 16)
+      credit, level, size = credit - taken, level - taken, #value
     end
   end
-  return value, level, first
 end
 
--- The oldest `depth` entries and the newest. Each counts at least 1, so they tell every wait of up to `depth` units.
-function brief(value, blockedUntil, level, first, depth)
-  local stop = first + 16 * depth
-  if stop + 64 > #value then
-    return value
+-- The oldest entries and the newest. Each counts at least 1, so n live ones tell every wait for up to n units.
+function brief()
+  local stop = at + 16 * ((level > room and level - room or 0) + cost + 1)
+  if stop + 64 <= size and ours and operation ~= REFUND then
+    reply[length] = sub(value, 1, stop - 1) .. sub(value, -16)
   end
-  return pack('<dd', blockedUntil, level) .. sub(value, first, stop - 1) .. sub(value, -16)
 end

@@ -1,21 +1,19 @@
--- Days and months of a calendar. Node gives three changes of period around its guess at the time, in place of the
--- window, the step and the extra, and Redis's clock picks one of the two periods between them.
+-- Days and months of a calendar. Node gives three changes of period around its guess at the time, and Redis's clock
+-- picks one of the two periods between them. In order of time they are the extra, the window and the step.
 -- Value: blocked until, level, the start of the period.
 
-function open(value, change, _, changeBefore)
-  local start = now < change and changeBefore or change
-  if not value then
-    return 0, 0, start
-  elseif #value == 24 then
-    local blockedUntil, level, at = unpack('<ddd', value)
-    return blockedUntil, at >= start and level or 0, start
+function open()
+  if size == 24 then
+    blockedUntil, level, at = unpack('<ddd', value)
   end
+  local start = now < window and extra or window
+  level, at = at >= start and level or 0, start
 end
 
-function save(_, blockedUntil, level, start, _, change, changeAfter)
-  return pack('<ddd', blockedUntil, level, start), level > 0 and (now < change and change or changeAfter) - now or 0
+function save()
+  value, ttl = pack('<ddd', blockedUntil, level, at), level > 0 and (now < window and window or step) - now or 0
 end
 
-function refund(value, level, start, credit, _, _, chargedAt)
-  return value, (chargedAt == 0 or chargedAt >= start) and math.max(0, level - credit) or level, start
+function refund()
+  level = (chargedAt == 0 or chargedAt >= at) and math.max(0, level - cost) or level
 end

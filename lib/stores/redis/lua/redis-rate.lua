@@ -4,17 +4,20 @@
 -- Go counts microseconds. To round them down would see its last call as not yet quite made.
 local seconds = ((slack == 0 and serverTime or now) - 1483228800000) / 1000
 
-local function fromRedisRate(text, blockText, window, rate)
-  local arrival, blockedUntil = tonumber(text or seconds), tonumber(blockText or 0)
-  if not arrival or not blockedUntil then
-    return ''
+function fromRedisRate()
+  local arrival, blockEnd = tonumber(value or seconds), tonumber(read(blockKey) or 0)
+  value = ''
+  if arrival and blockEnd then
+    local debt = math.max(0, arrival - seconds) * 1000 * step
+    -- A double holds this time to about a ten-millionth of a second. Within that, mean the whole number.
+    local round = floor(debt / window + 0.5) * window
+    value = pack('<ddd', blockEnd, math.abs(debt - round) <= step * 1.2e-4 and round or floor(debt + 0.5), now)
   end
-  local level = math.max(0, arrival - seconds) * 1000 * rate
-  -- A double holds this time to about a ten-millionth of a second. Within that, mean the whole number.
-  local whole = floor(level / window + 0.5) * window
-  return pack('<ddd', blockedUntil, math.abs(level - whole) <= rate * 1.2e-4 and whole or floor(level + 0.5), now)
 end
 
-local function toRedisRate(level, rate)
-  return string.format('%.17g', seconds + level / rate / 1000)
+function toRedisRate()
+  value = value and string.format('%.17g', seconds + level / step / 1000)
+  if blockedUntil > 0 or operation == RESET then
+    values[blockKey], ttls[blockKey] = blockedUntil > now and string.format('%d', blockedUntil), blockedUntil - now
+  end
 end

@@ -1,5 +1,8 @@
 -- The start of every script. `../scripts.ts` joins the parts, and `../wire.ts` writes their input.
 --
+-- A `function name()` in any part is a named block: it is pasted wherever `name()` stands on a line of its own, and
+-- works on the locals there. So a script runs straight down, and makes no closure.
+--
 -- A script changes the keys, and returns the values that it found in them. Node works out the same decisions from
 -- those, and all the waits, with `../../gauges`. A property test holds the two together.
 --
@@ -8,7 +11,8 @@
 -- Reply    the server's time and whether the calls ran, as doubles; what `marker.lua` found, or 0; then the calls'
 --          answers. For a key that is its value, '' if it has none, or 0 if it holds someone else's data.
 
-local pack, unpack, call, try, floor = struct.pack, struct.unpack, redis.call, redis.pcall, math.floor
+local pack, unpack, call, try = struct.pack, struct.unpack, redis.call, redis.pcall
+local floor, byte, sub = math.floor, string.byte, string.sub
 local keys, input, claimTtl = KEYS, ARGV[1], ARGV[2]
 local notAfter, serverTime, now, position = unpack('<ddd', input)
 if serverTime == 0 then
@@ -28,11 +32,3 @@ if now == 0 then
 end
 
 local reply, length, nextKey = { pack('<dd', serverTime, 1), 0, 0 }, 2, 1
-local CLAIMED, USED, UNCLAIMED = 1, 2, 3
-
--- Each family of algorithms defines these. A level is what is in use, and `at` is the family's own business.
---   open(value, window, step, extra)   gives blocked until, level, at, brought forward to now; nil if it is not ours
---   save(value, blockedUntil, level, at, added, window, step)   gives the new value, and how long the level lasts
---   refund(value, level, at, credit, window, step, chargedAt, levelThen)   gives the value, level and at to save
---   brief(value, blockedUntil, level, at, depth)   if a value can be long: as much of it as Node needs
-local open, save, refund, brief
