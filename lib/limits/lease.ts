@@ -30,11 +30,11 @@ export class Lease {
   }
 
   /** Frees them, once. Never rejects. */
-  async release(): Promise<void> {
-    if (this.state.name === 'released') return;
+  release(): Promise<void> {
+    if (this.state.name === 'released') return Promise.resolve();
     this.state = { name: 'released' };
     this.leases.renewing(this.meters, false);
-    await this.leases.send('refund', this.meters);
+    return this.leases.send('refund', this.meters);
   }
 
   /** Gives these up, and asks for as many again. Nothing if there is no room. */

@@ -31,12 +31,12 @@ export class Leases {
   /** Nothing if the call took no slot. It starts out being renewed. */
   hold(meters: readonly Meter[], outcome: Outcome): Lease | undefined {
     if (outcome.verdict !== 'allowed' || !meters.some(({ budget }) => hasSlots(budget))) return undefined;
-    // A dry run that did not fit took nothing.
-    const held = meters.flatMap((meter, i) =>
-      hasSlots(meter.budget) && outcome.readings[i]!.retryAfterMs === 0
-        ? { ...meter, receipt: receiptOf(outcome, i) }
-        : [],
-    );
+    const held: Meter[] = [];
+    meters.forEach(({ budget, key, amount, holder }, i) => {
+      // A dry run that did not fit took nothing.
+      if (hasSlots(budget) && outcome.readings[i]!.retryAfterMs === 0)
+        held.push({ budget, amount, key, holder, receipt: receiptOf(outcome, i) });
+    });
     return new Lease(held, this);
   }
 
@@ -100,7 +100,10 @@ export class Leases {
   }
 
   /** The store gathers the calls of one turn into batches. What it cannot do, the end of the lease does. */
-  async send(operation: 'charge' | 'refund', meters: readonly Meter[]): Promise<void> {
-    await Promise.allSettled(meters.map((meter) => this.store.execute({ operation, meters: [meter] })));
+  send(operation: 'charge' | 'refund', meters: readonly Meter[]): Promise<void> {
+    const sent = meters.map((meter) => this.store.execute({ operation, meters: [meter] }));
+    return (sent.length === 1 ? sent[0]! : Promise.allSettled(sent)).then(ignore, ignore);
   }
 }
+
+const ignore = (): void => undefined;

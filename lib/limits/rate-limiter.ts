@@ -78,10 +78,11 @@ export class RateLimiter {
     this.leases.catchUp();
     const outcome = await this.store.execute({ operation: 'consume', meters });
     const lease = this.leases.hold(meters, outcome);
-    return {
-      ...toDecision(meters, outcome, spentBy(meters, cost)),
-      release: () => lease?.release() ?? Promise.resolve(),
-    };
+    const decision = toDecision(meters, outcome, spentBy(meters, cost)) as Awaited<
+      ReturnType<RateLimiter['acquire']>
+    >;
+    decision.release = () => lease?.release() ?? Promise.resolve();
+    return decision;
   }
 
   /** Spends as much of `n` as there is, and says how much in `granted`. Refuses if not even 1 is left. */

@@ -4,6 +4,7 @@ import type { Meter } from './store';
 
 const PLAIN = /^[\w.:@/~+-]{1,64}$/;
 const MAX_SHARED_KEY_LENGTH = 256;
+const KEYS_KEPT_PER_BUDGET = 256;
 
 /** UTF-16, because UTF-8 would give every lone surrogate the same bytes. */
 function digest(text: string): string {
@@ -29,6 +30,8 @@ export function hashTag(key: string): string {
 export class KeyLayout {
   private readonly root: string;
   private readonly service: string;
+  /** For the few subjects that most calls have. A key that is built anew must be copied and hashed anew. */
+  private readonly kept = new WeakMap<Budget, Map<string, string>>();
 
   constructor(keyPrefix: string, serviceName: string | undefined) {
     this.root = `${keyPrefix}v1:`;
@@ -38,7 +41,7 @@ export class KeyLayout {
   meter(budget: Budget, subject: string, amount: number): Meter {
     if (budget.redisRatePrefix !== undefined)
       return { budget, amount, ...this.shared(budget.redisRatePrefix, subject) };
-    const key = `${this.service}{${keyPart(subject)}}:l:${budget.id}`;
+    const key = this.limit(budget, subject);
     return hasSlots(budget)
       ? { budget, amount, key, holder: randomInt(1, 2 ** 48) }
       : { budget, amount, key };
@@ -61,6 +64,17 @@ export class KeyLayout {
   /** A key for a test write, in the slot of a hash tag. */
   probe(tag: string): string {
     return `${this.service}{${tag}}:probe`;
+  }
+
+  private limit(budget: Budget, subject: string): string {
+    let kept = this.kept.get(budget);
+    if (!kept) this.kept.set(budget, (kept = new Map<string, string>()));
+    let key = kept.get(subject);
+    if (key !== undefined) return key;
+    const part = keyPart(subject);
+    key = `${this.service}{${part}}:l:${budget.id}`;
+    if (part === subject && kept.size < KEYS_KEPT_PER_BUDGET) kept.set(subject, key);
+    return key;
   }
 
   /** A budget shared with `redis_rate`, and a key in the same slot for its block. */

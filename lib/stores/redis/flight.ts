@@ -3,15 +3,25 @@ import { monotonic, pause } from '../../model/real-time';
 import { Overloaded, Resharded, StoreError } from '../store';
 import { type Claims, sortOutClaims, turnAway } from './claims';
 import type { Argument } from './command';
-import { isAboutKeys, isCrossSlot, isOutage, isReply, redirectOf, SILENT, toStoreError } from './errors';
+import {
+  isAboutKeys,
+  isCrossSlot,
+  isMissingScript,
+  isOutage,
+  isReply,
+  redirectOf,
+  SILENT,
+  toStoreError,
+} from './errors';
 import type { Link } from './link';
 import type { LossWatch } from './loss-watch';
 import type { Notices } from './notices';
 import type { Outages } from './outages';
+import { Reply } from './reply';
 import type { Router } from './router';
 import type { Script } from './scripts';
 import type { Stopwatch, Watched } from './stopwatch';
-import { Encoding, type Reply, type Waiter } from './wire';
+import { Encoding, type Waiter } from './wire';
 
 /** Redis keeps keys this much longer under the app's clock, since it expires them in real time. */
 const APP_CLOCK_SLACK_MS = 60_000;
@@ -55,11 +65,23 @@ export interface Airspace {
   landed(count: number): void;
 }
 
+/** One attempt to send a batch. */
+interface Sending {
+  readonly link: Link;
+  readonly marker: string | undefined;
+  readonly claims: Claims | undefined;
+  readonly encoding: Encoding;
+  readonly sentAt: number;
+}
+
+const hasClaim = ({ call }: Waiter): boolean => call.claim !== undefined;
+
 /**
  * One batch, from its sending until each call has an outcome or an error. It is sent again only on an answer that
- * proves that nothing ran: too late, a redirect, a higher floor, or an objection to its keys.
+ * proves that nothing ran: too late, no such script, a redirect, a higher floor, or an objection to its keys.
  */
 export class Flight implements Watched {
+  place = -1;
   private waiters: readonly Waiter[];
   private address = '';
   private link: Link | undefined;
@@ -119,57 +141,66 @@ export class Flight implements Watched {
 
   private transmit(link: Link, asking: boolean): void {
     const { space, batch } = this;
-    const hasClaims = this.waiters.some(({ call }) => call.claim);
+    const hasClaims = this.waiters.some(hasClaim);
     const marker = hasClaims || batch.purpose === 'heartbeat' ? space.markerOf(batch.tag) : undefined;
     if (marker) space.lossWatch.visit(marker, link);
     const claims = hasClaims ? this.sortOutClaims() : undefined;
     if (this.waiters.length === 0) return;
 
-    const sentAt = monotonic();
-    const readsTime = link.survey!.time === 'in scripts';
+    const encoding = new Encoding(batch.script, this.waiters);
+    const sending = { link, marker, claims, encoding, sentAt: monotonic() };
+    const args = this.argumentsOf(sending);
+    this.transmittedAt = space.stopwatch.now();
+    space.writing(link);
+    const evaluate = (withText: boolean): void =>
+      void link.evaluate(batch.script, args, asking, withText).then(
+        (bytes) => this.guard(() => this.receive(sending, new Reply(bytes))),
+        (error) =>
+          this.guard(() =>
+            isMissingScript(error) && !withText ? evaluate(true) : this.recover(link, error),
+          ),
+      );
+    evaluate(false);
+  }
+
+  private argumentsOf({ link, marker, claims, encoding, sentAt }: Sending): Argument[] {
+    const { appTime = 0, purpose } = this.batch;
     const estimate = link.clock.translate(sentAt);
     // No claim may land after the record of an earlier use could have expired.
     const notAfter = estimate + Math.min(this.patienceMs(), claims?.usefulMs ?? Infinity);
     const args: Argument[] = marker ? ['', 0, marker] : ['', 0];
-    const encoding = new Encoding(batch.script, this.waiters);
-    const input = encoding.write(args, {
-      notAfter,
-      estimate,
-      readsTime,
-      appTime: batch.appTime ?? 0,
-    });
+    const input = encoding.write(args, { notAfter, estimate, readsTime: link.readsTime, appTime });
     args[1] = args.length - 2;
     args.push(input);
-    if (claims || marker) args.push((claims?.ttlMs ?? 0) + (batch.appTime ? APP_CLOCK_SLACK_MS : 0));
+    if (claims || marker) args.push((claims?.ttlMs ?? 0) + (appTime ? APP_CLOCK_SLACK_MS : 0));
     if (marker) {
       const { oldest = Infinity, newest = 0 } = claims ?? {};
-      args.push(...space.lossWatch.argumentsFor(marker, link, oldest, newest, batch.purpose === 'heartbeat'));
+      args.push(...this.space.lossWatch.argumentsFor(marker, link, oldest, newest, purpose === 'heartbeat'));
     }
-
-    this.transmittedAt = space.stopwatch.now();
-    space.writing(link);
-    link
-      .evaluate(batch.script, args, asking)
-      .then(
-        (reply) => {
-          const serverTime = (reply[0] as Buffer).readDoubleLE(0);
-          if (readsTime) link.clock.observe(serverTime, sentAt);
-          const found = reply[1];
-          if (marker && found)
-            space.lossWatch.learn(marker, link, found as Buffer, serverTime, batch.purpose === 'heartbeat');
-          if (claims) space.claimed(claims.replayableMs);
-          // With no clock in scripts, only the answer shows that the claims landed in time.
-          if (claims && !readsTime) this.turnAwayExpired();
-          this.receive(link, encoding, reply, batch.appTime ?? Math.floor(serverTime));
-        },
-        (error) => this.recover(link, error),
-      )
-      .catch((error) => this.fail(error));
+    return args;
   }
 
-  private receive(link: Link, encoding: Encoding, reply: Reply, now: number): void {
+  /** An answer that cannot be read must not leave its calls waiting. */
+  private guard(step: () => void): void {
+    try {
+      step();
+    } catch (error) {
+      this.fail(error);
+    }
+  }
+
+  private receive({ link, marker, claims, encoding, sentAt }: Sending, reply: Reply): void {
+    const { space, batch } = this;
+    const { serverTime } = reply;
+    if (link.readsTime) link.clock.observe(serverTime, sentAt);
+    if (marker && reply.marker)
+      space.lossWatch.learn(marker, link, reply.marker, serverTime, batch.purpose === 'heartbeat');
+    if (claims) space.claimed(claims.replayableMs);
+    // With no clock in scripts, only the answer shows that the claims landed in time.
+    if (claims && !link.readsTime) this.turnAwayExpired();
+
     if (this.waiters.length === 0) return this.space.stopwatch.unwatch(this);
-    if ((reply[0] as Buffer).readDoubleLE(8) === 0) {
+    if (!reply.ran) {
       // It was late for standing behind calls that ran. A link on which none can is as good as silent.
       if (this.transmittedAt <= link.ranAt) link.answeredAt = this.space.stopwatch.now();
       return ++this.lateArrivals > MAX_LATE_ARRIVALS ? this.refuse(BACKLOG) : this.send();
@@ -177,7 +208,7 @@ export class Flight implements Watched {
     const answeredAt = this.space.stopwatch.now();
     const silentMs = answeredAt - Math.max(this.startedAt, link.answeredAt);
     link.ranAt = link.answeredAt = answeredAt;
-    const failure = encoding.answer(reply, now);
+    const failure = encoding.answer(reply, batch.appTime ?? Math.floor(serverTime));
     if (failure && !this.batch.purpose) this.notice(failure);
     this.space.stopwatch.unwatch(this);
     this.land(silentMs);

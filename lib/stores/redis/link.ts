@@ -2,11 +2,10 @@ import type { Redis } from 'ioredis';
 import { monotonic, setImmediate } from '../../model/real-time';
 import { StoreError } from '../store';
 import { type Argument, sendBinary } from './command';
-import { isMissingScript, isReply, isUnservedSlot, redirectOf } from './errors';
+import { isReply, isUnservedSlot, redirectOf } from './errors';
 import { GENERAL, type Script, SHORT, SURVEY } from './scripts';
 import { ServerClock } from './server-clock';
 import { packDoubles } from './packer';
-import type { Reply } from './wire';
 
 /** What a server said of itself. */
 export interface Survey {
@@ -47,6 +46,10 @@ export class Link {
     readonly address: string,
     private readonly probeKey: string,
   ) {}
+
+  get readsTime(): boolean {
+    return this.survey!.time === 'in scripts';
+  }
 
   /** `lost` is called if the other side closes it later. */
   async open(client: Redis, lost: () => void): Promise<Survey> {
@@ -112,13 +115,10 @@ export class Link {
   }
 
   /** `args` begins with a place for the script. `asking` is for a slot that is moving to this node. */
-  evaluate(script: Script, args: Argument[], asking: boolean): Promise<Reply> {
-    args[0] = script.sha;
-    return this.run('evalsha', args, asking).catch((error: unknown) => {
-      // This proves that the script did not run, so it is safe to send again.
-      if (!isMissingScript(error)) throw error;
-      return this.run('eval', args.with(0, script.text), asking);
-    });
+  evaluate(script: Script, args: Argument[], asking: boolean, withText: boolean): Promise<Buffer> {
+    args[0] = withText ? script.text : script.sha;
+    if (asking) this.command('asking').catch(() => undefined);
+    return sendBinary(this.client!, withText ? 'eval' : 'evalsha', args) as Promise<Buffer>;
   }
 
   /** Holds writes back until the returned function is called, so that they leave as one. */
@@ -126,11 +126,6 @@ export class Link {
     const { stream } = this.client!;
     stream.cork();
     return () => stream.uncork();
-  }
-
-  private run(command: string, args: Argument[], asking: boolean): Promise<Reply> {
-    if (asking) this.command('asking').catch(() => undefined);
-    return sendBinary(this.client!, command, args) as Promise<Reply>;
   }
 
   private async readTime(triesLeft = 3): Promise<boolean> {

@@ -1,6 +1,8 @@
 import { clearInterval, monotonic, setInterval } from '../../model/real-time';
 
 export interface Watched {
+  /** The stopwatch's own. It starts as -1. */
+  place: number;
   /** Called a few times in each timeout. */
   tick(now: number): void;
 }
@@ -10,7 +12,8 @@ export interface Watched {
  * stands still, so that a busy process never takes its own silence for Redis's. One timer serves all that wait.
  */
 export class Stopwatch {
-  private readonly watched = new Set<Watched>();
+  /** Not a `Set`, which builds its table anew each time it is emptied, and so for every lone call. */
+  private readonly watched: Watched[] = [];
   private readonly tickMs: number;
   private timer: NodeJS.Timeout | undefined;
   private tickedAt = 0;
@@ -26,21 +29,27 @@ export class Stopwatch {
   }
 
   watch(item: Watched): void {
-    this.watched.add(item);
+    item.place = this.watched.push(item) - 1;
     if (this.timer) return;
     this.tickedAt = monotonic();
     this.timer = setInterval(() => this.tick(), this.tickMs).unref();
   }
 
   unwatch(item: Watched): void {
-    this.watched.delete(item);
+    if (item.place < 0) return;
+    const last = this.watched.pop()!;
+    if (last !== item) this.watched[(last.place = item.place)] = last;
+    item.place = -1;
   }
 
   /** Settles as `work` does, or rejects with `error` after `ms`. */
   within<T>(ms: number, work: Promise<T>, error: Error): Promise<T> {
     return new Promise((resolve, reject) => {
       const deadline = this.now() + ms;
-      const item = { tick: (now: number) => now >= deadline && (this.unwatch(item), reject(error)) };
+      const item = {
+        place: -1,
+        tick: (now: number) => now >= deadline && (this.unwatch(item), reject(error)),
+      };
       this.watch(item);
       work.finally(() => this.unwatch(item)).then(resolve, reject);
     });
@@ -50,8 +59,8 @@ export class Stopwatch {
     const now = this.now();
     this.tickedAt = monotonic();
     this.stalledMs = this.tickedAt - now;
-    for (const item of this.watched) item.tick(now);
-    if (this.watched.size > 0) return;
+    for (const item of [...this.watched]) if (item.place >= 0) item.tick(now);
+    if (this.watched.length > 0) return;
     clearInterval(this.timer);
     this.timer = undefined;
   }

@@ -2,10 +2,11 @@
 import { FAMILIES } from '../../model/algorithms';
 import type { Budget } from '../../model/budget';
 import { decide, grantsWholeUnits, openGauge, roomOf } from '../gauges/decide';
-import type { Gauge, State } from '../gauges/gauge';
+import type { Gauge } from '../gauges/gauge';
 import { type Meter, type Operation, type Outcome, type StoreCall, StoreError } from '../store';
 import type { Argument } from './command';
 import { packer } from './packer';
+import type { Reply } from './reply';
 import { GENERAL, type Script, SHORT } from './scripts';
 
 const OPERATIONS: Record<Operation, number> = {
@@ -29,8 +30,6 @@ export interface Waiter {
   resolve(outcome: Outcome): void;
   reject(error: StoreError): void;
 }
-
-export type Reply = readonly (Buffer | number)[];
 
 export function scriptFor({ operation, meters, claim }: StoreCall): Script {
   if (meters.length !== 1 || operation === 'consumeAtMost' || (claim && operation !== 'consume'))
@@ -130,14 +129,11 @@ export class Encoding {
 
   /** Gives each waiter its outcome. Returns the error of those that have none. */
   answer(reply: Reply, now: number): StoreError | undefined {
-    let next = 2;
     let failure: StoreError | undefined;
     for (const group of this.groups ?? this.waiters.map((waiter) => [waiter])) {
-      const { meters } = group[0]!.call;
-      const gauges = gaugesOf(meters, reply, next, now);
-      next += meters.length;
+      const gauges = gaugesOf(group[0]!.call.meters, reply, now);
       for (const waiter of group) {
-        const outcome = outcomeOf(waiter.call, gauges, waiter.call.claim ? reply[next++] : CLAIMED, now);
+        const outcome = outcomeOf(waiter.call, gauges, waiter.call.claim ? reply.fate() : CLAIMED, now);
         if (outcome instanceof StoreError) waiter.reject((failure = outcome));
         else waiter.resolve(outcome);
       }
@@ -179,28 +175,22 @@ function writeCall({ operation, claim, meters }: StoreCall, keys: Argument[], ro
   }
 }
 
-function stateOf(value: Buffer): State | undefined {
-  if (value.length === 0) return undefined;
-  const state = new Array<number>(value.length / 8);
-  for (let i = 0; i < state.length; i++) state[i] = value.readDoubleLE(8 * i);
-  return state;
-}
-
 /** Nothing if any of the keys holds someone else's data. */
-function gaugesOf(meters: readonly Meter[], reply: Reply, first: number, now: number): Gauge[] | undefined {
+function gaugesOf(meters: readonly Meter[], reply: Reply, now: number): Gauge[] | undefined {
   const gauges = new Array<Gauge>(meters.length);
+  let allOurs = true;
   for (let i = 0; i < meters.length; i++) {
-    const value = reply[first + i]!;
-    if (typeof value === 'number') return undefined;
-    gauges[i] = openGauge(meters[i]!.budget, now, stateOf(value));
+    const state = reply.state();
+    if (state === null) allOurs = false;
+    else gauges[i] = openGauge(meters[i]!.budget, now, state);
   }
-  return gauges;
+  return allOurs ? gauges : undefined;
 }
 
 function outcomeOf(
   call: StoreCall,
   gauges: Gauge[] | undefined,
-  fate: unknown,
+  fate: number,
   now: number,
 ): Outcome | StoreError {
   if (fate === USED) return { verdict: 'used', granted: 0, now, readings: [] };

@@ -70,5 +70,4 @@ for name, lasts in pairs(ttls) do
   key, value, ttl = name, values[name], lasts
   write()
 end
-reply[length + 1] = nil
-return reply
+return table.concat(reply)

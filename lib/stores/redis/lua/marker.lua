@@ -37,8 +37,9 @@ if ARGV[3] then
   if refresh == 1 or lostBefore ~= storedFloor then
     call('PSETEX', keys[1], '86400000', pack('<dd', id, lostBefore))
   end
-  reply[2], nextKey = pack('<dd', id, lostBefore) .. server, 2
-  if lostBefore > 0 and oldestClaim <= lostBefore then
-    return { pack('<dd', serverTime, 0), reply[2] }
+  local runs = lostBefore <= 0 or oldestClaim > lostBefore
+  reply[1], nextKey = pack('<dBi4dd', serverTime, runs and 1 or 0, 16 + #server, id, lostBefore) .. server, 2
+  if not runs then
+    return reply[1]
   end
 end

@@ -2,11 +2,11 @@
 --   open     from the value and its size, sets blocked until, level and at as of now. It leaves alone what is not its own.
 --   save     from those and what was added, sets the value, and the time for which its level lasts
 --   refund   takes the cost off the level, but no more than is left of a charge that made it `levelThen` at `chargedAt`
---   brief    if a value can be long: answers with as much of it as Node needs
+--   brief    if a value can be long: cuts what is told of it down to what Node needs
 -- A level is what is in use, and `at` is the family's own business.
 
 local CHECK, PEEK, CONSUME, CONSUME_AT_MOST, CHARGE, REFUND, RESET, BLOCK = 1, 2, 3, 4, 5, 6, 7, 8
-local CLAIMED, USED, UNCLAIMED = 1, 2, 3
+local CLAIMED, USED, UNCLAIMED = '\1', '\2', '\3'
 
 local operation, window, step, extra, room, cost, block, chargedAt, levelThen
 local key, value, size, ttl, blockedUntil, level, at, added, changed
@@ -21,9 +21,9 @@ function load()
 end
 
 function answer()
-  length = length + 1
-  reply[length] = ours and (value or '') or 0
+  local told = ours and value or ''
   brief()
+  reply[length + 1], reply[length + 2], length = pack('<i4', ours and #told or -1), told, length + 2
 end
 
 function judge()

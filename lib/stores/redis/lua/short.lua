@@ -43,4 +43,4 @@ while position < #input do
     end
   end
 end
-return reply
+return table.concat(reply)

@@ -8,8 +8,9 @@
 --
 -- ARGV[1]  little-endian doubles: not after; the server's time, or 0 to read it; the app's time, or 0. Then the calls.
 -- ARGV[2]  if the calls have claims, the milliseconds to keep them
--- Reply    the server's time and whether the calls ran, as doubles; what `marker.lua` found, or 0; then the calls'
---          answers. For a key that is its value, '' if it has none, or 0 if it holds someone else's data.
+-- Reply    one string: the server's time as a double; a byte, whether the calls ran; what `marker.lua` found; then the
+--          calls' answers. The marker's and each key's is a length in four bytes, and then that many. A key with no
+--          value has the length 0, and one that holds someone else's data -1. The fate of a claim is a byte.
 
 local pack, unpack, call, try = struct.pack, struct.unpack, redis.call, redis.pcall
 local floor, byte, sub = math.floor, string.byte, string.sub
@@ -22,7 +23,7 @@ end
 
 -- The caller has stopped waiting, or will send the calls again. To act now would charge for a failed request.
 if serverTime > notAfter then
-  return { pack('<dd', serverTime, 0), 0 }
+  return pack('<dBi4', serverTime, 0, 0)
 end
 
 -- Keys expire in real time, which runs on while a test's clock stands still.
@@ -31,4 +32,4 @@ if now == 0 then
   now, slack = serverTime - serverTime % 1, 0
 end
 
-local reply, length, nextKey = { pack('<dd', serverTime, 1), 0, 0 }, 2, 1
+local reply, length, nextKey = { pack('<dBi4', serverTime, 1, 0), '', '' }, 1, 1
