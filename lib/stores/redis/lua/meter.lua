@@ -10,7 +10,9 @@ local CLAIMED, USED, UNCLAIMED = '\1', '\2', '\3'
 
 local operation, window, step, extra, room, cost, block, chargedAt, levelThen
 local key, value, size, ttl, blockedUntil, level, at, added, changed
-local ours, fits, allowed, claimKey, fate, lastTtl, ttlText
+local ours, fits, allowed, claimKey, fate
+-- Making a string is slow, and most keys of a batch have the same size and the same time to live.
+local lastSize, sizeBytes, lastTtl, ttlText
 
 function load()
   value = operation ~= RESET and value
@@ -23,7 +25,11 @@ end
 function answer()
   local told = ours and value or ''
   brief()
-  reply[length + 1], reply[length + 2], length = pack('<i4', ours and #told or -1), told, length + 2
+  local toldSize = ours and #told or -1
+  if toldSize ~= lastSize then
+    lastSize, sizeBytes = toldSize, pack('<i4', toldSize)
+  end
+  reply[length + 1], reply[length + 2], length = sizeBytes, told, length + 2
 end
 
 function judge()
@@ -71,7 +77,6 @@ end
 
 function write()
   if value then
-    -- Turning a number into text is slow, and most keys of a batch have the same one.
     if ttl ~= lastTtl then
       lastTtl, ttlText = ttl, string.format('%d', ttl < 1e15 and ttl + slack or 1e15)
     end
