@@ -129,7 +129,7 @@ const SCENARIOS = [
   ]),
   limiter('Limiter, 4 keys', { count: 15_000, oursTimes: 8, keys: 4, limit: 1e8 }, BOTH),
   limiter('Limiter, Cluster', { count: 8000, oursTimes: 1.5, cluster: true }, BOTH),
-  limiter('Limiter, one call in flight', { count: 3000, oursTimes: 1, inFlight: 1 }, BOTH),
+  limiter('Limiter, one call in flight', { count: 4000, oursTimes: 1, inFlight: 1 }, BOTH),
   limiter(
     'Flood on one refused key',
     {

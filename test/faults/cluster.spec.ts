@@ -1,4 +1,5 @@
 import { Get, UseGuards } from '@nestjs/common';
+import { Socket } from 'node:net';
 import { RateLimit, TokenGuard } from 'nestjs-secure-socket';
 import { atOnce, eventually, route, startLimiter, startRedis, tally, times } from '../support/app';
 import { CONFIG, idOf, startCluster } from '../support/cluster';
@@ -15,6 +16,18 @@ it('runs the whole limiter as the documented ACL user, and spreads keys over the
   await expectFullLimiter(target.limiter);
   for (const node of nodes) expect((await node.call('KEYS', 'app:ss:*')).length).toBeGreaterThan(20);
   expect(target.logs).toEqual([]);
+});
+
+it("gives each node one write for a turn's calls, whatever their slots", async () => {
+  const { nodes } = await startCluster();
+  const { limiter } = await startLimiter({ redis: nodes[0].url, storeTimeout: '5s' });
+  const consume = () => limiter.consumeMany(times(60, String), { perMinute: 9 });
+  await consume();
+  const writes = (['_write', '_writev'] as const).map((name) => jest.spyOn(Socket.prototype, name));
+  await consume();
+  const counts = writes.map(({ mock }) => mock.calls.length);
+  jest.restoreAllMocks();
+  expect(counts).toEqual([0, 3]);
 });
 
 it('refunds the token and earlier limits when a limit in another slot refuses', async () => {

@@ -1,6 +1,7 @@
 // `property.spec.ts` holds single calls to the model. Here whole batches, through every script, must do what the
 // same calls do one by one in the embedded store.
 import fc from 'fast-check';
+import { randomUUID } from 'node:crypto';
 import { ManualClock } from 'nestjs-secure-socket/testing';
 import { redisStoreOf } from '../../lib/limits/storage';
 import { Settings } from '../../lib/options/settings';
@@ -27,7 +28,7 @@ const often = (usual, ...rare) => fc.constantFrom(...Array(2 * rare.length).fill
 const round = fc.record({
   /** In thousandths of the window. */
   pause: fc.oneof({ weight: 8, arbitrary: fc.integer({ min: 17, max: 40 }) }, fc.nat(1200)),
-  kind: often('consume', 'claims', 'any operation', 'stacks'),
+  kind: often('consume', 'claims', 'any operation', 'claims among others', 'stacks', 'debts'),
   calls: fc.array(
     fc.record({
       operation: often('consume', 'consumeAtMost', 'check', 'peek', 'charge', 'refund', 'reset', 'block'),
@@ -42,7 +43,7 @@ const round = fc.record({
 it.each(LIMITS)('%s decides in a batch as it does call by call', async (_, windowMs, limitOf) => {
   const clock = new ManualClock(START);
   const quiet = { storeDown() {}, storeUp() {}, warn() {}, warnOnce() {} };
-  const settings = new Settings({ ...redis.on('redis'), clock }, quiet);
+  const settings = new Settings({ ...redis.on('redis'), keyPrefix: `€😀${randomUUID()}:`, clock }, quiet);
   const onRedis = redisStoreOf(settings, quiet, quiet);
   const embedded = new MemoryStore(clock, quiet);
   const evaluate = jest.spyOn(Link.prototype, 'evaluate');
@@ -61,6 +62,7 @@ it.each(LIMITS)('%s decides in a batch as it does call by call', async (_, windo
 
       function callOf(kind, { operation, subject, amount, pick }) {
         if (kind === 'consume' || kind === 'claims') operation = 'consume';
+        if (kind === 'debts' && operation !== 'consume') operation = 'charge';
         if (family === 'slots') [amount, operation] = [1, operation.replace('AtMost', '')];
         const earlier = /refund|charge/.test(operation) && pick > 0 && granted.at(-pick);
         const meters = (kind === 'stacks' && pick % 2 ? budgets : budgets.slice(0, 1)).map((budget) =>
@@ -76,7 +78,7 @@ it.each(LIMITS)('%s decides in a batch as it does call by call', async (_, windo
         return {
           operation,
           meters: earlier ? [earlier] : meters,
-          claim: kind === 'claims' ? claim : undefined,
+          claim: kind.startsWith('claims') && operation === 'consume' ? claim : undefined,
         };
       }
 

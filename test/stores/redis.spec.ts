@@ -1,4 +1,5 @@
 import { MAX_BATCH_SIZE } from '../../lib/stores/redis/batcher';
+import { Link } from '../../lib/stores/redis/link';
 import {
   ALGORITHMS,
   atOnce,
@@ -45,6 +46,67 @@ describe('batching', () => {
       true,
       false,
       true,
+    ]);
+  });
+
+  it('sends a lone call in the turn in which it is made', async () => {
+    const { limiter } = await start();
+    await limiter.consume('k', { perMinute: 9 });
+    const evaluate = jest.spyOn(Link.prototype, 'evaluate');
+    const sentThisTurn = new Promise((resolve) => setImmediate(() => resolve(evaluate.mock.calls.length)));
+    await limiter.consume('k', { perMinute: 9 });
+    evaluate.mockRestore();
+    expect(await sentThisTurn).toBe(1);
+  });
+
+  it.each<any>([{ perMinute: 20 }, { concurrent: 20 }])(
+    'reads and writes a key once for %j',
+    async (limit) => {
+      const { limiter } = await start();
+      await redis.server.call('CONFIG', 'RESETSTAT');
+      const decisions = await Promise.all(times(30, (i) => limiter.acquire(i % 5 ? 'busy' : 'quiet', limit)));
+      expect(decisions.filter(({ allowed }) => allowed)).toHaveLength(26);
+      const stats = await redis.server.call('INFO', 'commandstats');
+      expect(stats.match(/_(get|psetex):calls=\d+/g).sort()).toEqual(['_get:calls=2', '_psetex:calls=2']);
+    },
+  );
+
+  it.each([
+    ['another type', ['LPUSH', 'x']],
+    ['empty text', ['SET', '']],
+    ['text as long as a value', ['SET', 'x'.repeat(24)]],
+    ['text as long as a log', ['SET', 'x'.repeat(320)]],
+  ])('fails only the calls whose key holds %s, and leaves that alone', async (_, [command, value]) => {
+    const options = redis.on('redis');
+    const { limiter } = await start(options);
+    const month = { algorithm: 'fixed-window', perMonth: 9 };
+    const limits: any[] = [
+      ...ALGORITHMS.map((algorithm) => ({ algorithm, perMinute: 9 })),
+      month,
+      { concurrent: 9 },
+    ];
+    for (const limit of limits) await limiter.acquire('taken', limit);
+    const keys = await redis.server.call('KEYS', `${options.keyPrefix}*{taken}*`);
+    await redis.server.call('DEL', ...keys);
+    for (const key of keys) await redis.server.call(command, key, value);
+
+    for (const limit of limits) {
+      const decisions = await Promise.all(
+        ['a', 'taken', 'b', 'taken', 'a'].map((key) => limiter.acquire(key, limit)),
+      );
+      expect(decisions.map(({ degraded, used }) => degraded || used)).toEqual([1, true, 1, true, 2]);
+    }
+    for (const key of keys) expect(await redis.server.call('PTTL', key)).toBe(-1);
+  });
+
+  it("works through a client from the app's own copy of ioredis", async () => {
+    let Other;
+    jest.isolateModules(() => (Other = jest.requireActual('ioredis').Redis));
+    const { limiter } = await start({ redis: new Other(redis.server.url, { lazyConnect: true }) });
+    const decisions = await limiter.consumeMany(['k', 'k'], { perMinute: 1 });
+    expect(decisions).toMatchObject([
+      { allowed: true, degraded: false },
+      { allowed: false, degraded: false },
     ]);
   });
 

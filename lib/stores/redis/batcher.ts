@@ -2,8 +2,8 @@ import type { Clock } from '../../model/clock';
 import { setImmediate } from '../../model/real-time';
 import { hashTag } from '../key-layout';
 import type { StoreCall } from '../store';
-import type { Batch } from './flight';
 import { GENERAL } from './scripts';
+import type { Batch } from './sending';
 import { scriptFor, type Waiter } from './wire';
 
 /** Small enough that Redis works on one batch while this process prepares the next. */

@@ -2,7 +2,6 @@ import type { Clock } from '../../model/clock';
 import { monotonic, pause } from '../../model/real-time';
 import { Overloaded, Resharded, StoreError } from '../store';
 import { type Claims, sortOutClaims, turnAway } from './claims';
-import type { Argument } from './command';
 import {
   isAboutKeys,
   isCrossSlot,
@@ -17,34 +16,18 @@ import type { Link } from './link';
 import type { LossWatch } from './loss-watch';
 import type { Notices } from './notices';
 import type { Outages } from './outages';
-import { Reply } from './reply';
+import type { Reply } from './reply';
 import type { Router } from './router';
-import type { Script } from './scripts';
+import { type Batch, Sending } from './sending';
 import type { Stopwatch, Watched } from './stopwatch';
-import { Encoding, type Waiter } from './wire';
+import type { Waiter } from './wire';
 
-/** Redis keeps keys this much longer under the app's clock, since it expires them in real time. */
-const APP_CLOCK_SLACK_MS = 60_000;
 const MAX_LATE_ARRIVALS = 8;
 const MOVING_SLOT_PAUSE_MS = 20;
 
 const RESHARDED = new Resharded('its keys are on several shards');
 const MOVING = new StoreError('its slot is being moved');
 const BACKLOG = new Overloaded('too many calls are ahead of it');
-
-/** Calls that travel together. */
-export interface Batch {
-  readonly script: Script;
-  /** The hash tag of all its keys. Left out if the server has no shards. */
-  readonly tag: string | undefined;
-  readonly waiters: readonly Waiter[];
-  /** The app's clock, if it replaces Redis's. */
-  readonly appTime?: number;
-  /** How much of the timeout earlier calls of the same request have used. */
-  readonly spentMs?: number;
-  /** A heartbeat checks its marker and renews it. A probe also goes where other calls fail at once. */
-  readonly purpose?: 'heartbeat' | 'probe';
-}
 
 /** What all flights share. */
 export interface Airspace {
@@ -63,15 +46,6 @@ export interface Airspace {
   failed(address: string, tag: string | undefined, error: StoreError): void;
   /** These calls have their outcomes. */
   landed(count: number): void;
-}
-
-/** One attempt to send a batch. */
-interface Sending {
-  readonly link: Link;
-  readonly marker: string | undefined;
-  readonly claims: Claims | undefined;
-  readonly encoding: Encoding;
-  readonly sentAt: number;
 }
 
 const hasClaim = ({ call }: Waiter): boolean => call.claim !== undefined;
@@ -147,37 +121,19 @@ export class Flight implements Watched {
     const claims = hasClaims ? this.sortOutClaims() : undefined;
     if (this.waiters.length === 0) return;
 
-    const encoding = new Encoding(batch.script, this.waiters);
-    const sending = { link, marker, claims, encoding, sentAt: monotonic() };
-    const args = this.argumentsOf(sending);
+    const sending = new Sending(batch, this.waiters, link, claims, marker, space.lossWatch);
+    const args = sending.arguments(this.patienceMs());
     this.transmittedAt = space.stopwatch.now();
     space.writing(link);
     const evaluate = (withText: boolean): void =>
       void link.evaluate(batch.script, args, asking, withText).then(
-        (bytes) => this.guard(() => this.receive(sending, new Reply(bytes))),
+        (bytes) => this.guard(() => this.receive(sending, sending.read(bytes))),
         (error) =>
           this.guard(() =>
             isMissingScript(error) && !withText ? evaluate(true) : this.recover(link, error),
           ),
       );
     evaluate(false);
-  }
-
-  private argumentsOf({ link, marker, claims, encoding, sentAt }: Sending): Argument[] {
-    const { appTime = 0, purpose } = this.batch;
-    const estimate = link.clock.translate(sentAt);
-    // No claim may land after the record of an earlier use could have expired.
-    const notAfter = estimate + Math.min(this.patienceMs(), claims?.usefulMs ?? Infinity);
-    const args: Argument[] = marker ? ['', 0, marker] : ['', 0];
-    const input = encoding.write(args, { notAfter, estimate, readsTime: link.readsTime, appTime });
-    args[1] = args.length - 2;
-    args.push(input);
-    if (claims || marker) args.push((claims?.ttlMs ?? 0) + (appTime ? APP_CLOCK_SLACK_MS : 0));
-    if (marker) {
-      const { oldest = Infinity, newest = 0 } = claims ?? {};
-      args.push(...this.space.lossWatch.argumentsFor(marker, link, oldest, newest, purpose === 'heartbeat'));
-    }
-    return args;
   }
 
   /** An answer that cannot be read must not leave its calls waiting. */
@@ -189,15 +145,11 @@ export class Flight implements Watched {
     }
   }
 
-  private receive({ link, marker, claims, encoding, sentAt }: Sending, reply: Reply): void {
-    const { space, batch } = this;
-    const { serverTime } = reply;
-    if (link.readsTime) link.clock.observe(serverTime, sentAt);
-    if (marker && reply.marker)
-      space.lossWatch.learn(marker, link, reply.marker, serverTime, batch.purpose === 'heartbeat');
-    if (claims) space.claimed(claims.replayableMs);
+  private receive(sending: Sending, reply: Reply): void {
+    const { link, claims, readsTime } = sending;
+    if (claims) this.space.claimed(claims.replayableMs);
     // With no clock in scripts, only the answer shows that the claims landed in time.
-    if (claims && !link.readsTime) this.turnAwayExpired();
+    if (claims && !readsTime) this.turnAwayExpired();
 
     if (this.waiters.length === 0) return this.space.stopwatch.unwatch(this);
     if (!reply.ran) {
@@ -208,7 +160,7 @@ export class Flight implements Watched {
     const answeredAt = this.space.stopwatch.now();
     const silentMs = answeredAt - Math.max(this.startedAt, link.answeredAt);
     link.ranAt = link.answeredAt = answeredAt;
-    const failure = encoding.answer(reply, batch.appTime ?? Math.floor(serverTime));
+    const failure = sending.answer(reply);
     if (failure && !this.batch.purpose) this.notice(failure);
     this.space.stopwatch.unwatch(this);
     this.land(silentMs);

@@ -47,10 +47,6 @@ export class Link {
     private readonly probeKey: string,
   ) {}
 
-  get readsTime(): boolean {
-    return this.survey!.time === 'in scripts';
-  }
-
   /** `lost` is called if the other side closes it later. */
   async open(client: Redis, lost: () => void): Promise<Survey> {
     this.client = client;

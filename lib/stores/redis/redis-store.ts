@@ -16,7 +16,7 @@ import { Batcher } from './batcher';
 import { type Endpoint, ENTRY } from './endpoint';
 import { SILENT, toStoreError } from './errors';
 import { Evictions } from './evictions';
-import { type Airspace, type Batch, Flight } from './flight';
+import { type Airspace, Flight } from './flight';
 import { Heartbeat } from './heartbeat';
 import type { Link } from './link';
 import { LossWatch } from './loss-watch';
@@ -24,6 +24,7 @@ import { Notices } from './notices';
 import { type OutageListener, Outages } from './outages';
 import { Router } from './router';
 import { GENERAL } from './scripts';
+import type { Batch } from './sending';
 import { splitByTag, tagFor, withBlocksBesideKeys } from './shards';
 import { Stopwatch } from './stopwatch';
 
