@@ -238,6 +238,15 @@ describe('keys', () => {
     expect(await redis.server.call('MEMORY', 'USAGE', key)).toBeLessThan(2048);
   });
 
+  it('of a long log tell the wait for a debt, though Redis sends only some of the entries', async () => {
+    const { limiter, clock } = await start();
+    const limit = { algorithm: 'sliding-log', perMinute: 30 } as const;
+    for (let i = 0; i < 30; i++, clock.advance('1s')) await limiter.consume('k', limit);
+    await limiter.charge('k', limit, 9);
+    // The tenth hit was 21 s ago.
+    expect((await limiter.consume('k', limit)).retryAfterMs).toBe(39_000);
+  });
+
   it('are not shared by services with different names', async () => {
     const options = redis.on('redis');
     for (const serviceName of ['a', 'b', undefined]) {
