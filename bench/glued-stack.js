@@ -52,8 +52,16 @@ function reusableTokens({ issuer, jwksUrl }) {
     (await jwtVerify(authorization.slice('Bearer '.length), keys, checks)).payload.sub;
 }
 
-async function glued(name, redis, { callers, provider, limit }) {
-  const identify = provider ? reusableTokens(provider) : await oneTimeTokens(name, redis, callers);
+/** With the key at hand, since fast-jwt fetches none. */
+function cachedTokens({ issuer }, key) {
+  const checks = { allowedIss: issuer, allowedAud: 'payments', allowedSub: 'core', requiredClaims: ['exp'] };
+  const verify = createVerifier({ key, algorithms: ['RS256'], cache: true, ...checks });
+  return ({ authorization }) => verify(authorization.slice('Bearer '.length)).sub;
+}
+
+async function glued(name, redis, { callers, provider, issuerKey, limit }) {
+  const reusable = name.startsWith('jose') ? reusableTokens : cachedTokens;
+  const identify = provider ? reusable(provider, issuerKey) : await oneTimeTokens(name, redis, callers);
   const jwtGuard = {
     async canActivate(context) {
       const request = context.switchToHttp().getRequest();

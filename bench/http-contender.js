@@ -42,7 +42,7 @@ async function protection() {
   const provider = issuerKey && (await startProvider());
   return name === 'ours'
     ? ours(provider)
-    : glued(name, peerClient(name, url, cluster), { callers, provider, limit });
+    : glued(name, peerClient(name, url, cluster), { callers, provider, issuerKey, limit });
 }
 
 async function main() {

@@ -38,7 +38,7 @@ async function measure(scenario, servers) {
   for (let round = 0; round < WARM_UP_ROUNDS + rounds; round++) {
     // Each round starts with another contender, so that none always follows the same one.
     for (const i of names.map((_, turn) => (turn + round) % names.length)) {
-      const run = await scenario.prepare(names[i], contenders[i]);
+      const run = await scenario.prepare(names[i], contenders[i], servers.nodes[0]);
       const cpu = () => Promise.all([redisCpu(), contenders[i].cpu()]);
       const before = await cpu();
       const sample = await run();

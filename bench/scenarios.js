@@ -26,6 +26,17 @@ function tokens(count, callers, optionsOf) {
   return Array.from({ length: count }, (_, i) => issuers[i % issuers.length].issue('payments'));
 }
 
+/** Keeps every key busy for a whole window, and for as much longer as it takes to have an entry in each slice. */
+async function fillEverySlice(contender, redis, windowMs) {
+  const key = `ss:v1::{user:0}:l:sliding-window:${windowMs}:0:direct`;
+  for (let windows = 0; windows < 10; windows++) {
+    const until = performance.now() + windowMs;
+    while (performance.now() < until) await contender.ask({ count: 5000, inFlight: 64 });
+    if ((await redis.call('STRLEN', key)) >= 16 + 16 * 60) return;
+  }
+  throw new Error('This machine is too slow to hit every key in every slice.');
+}
+
 function limiter(
   title,
   {
@@ -48,8 +59,8 @@ function limiter(
     settings: { limit: 10_000, windowMs: 60_000, keys: 1000, cluster, ...settings },
     comparisons: ours.map((algorithm) => [`${title}, \`${algorithm}\``, `ours ${algorithm}`, peer, peers]),
     countOf,
-    async prepare(name, contender) {
-      if (fill && name.startsWith('ours')) await contender.ask({ count: fill, inFlight });
+    async prepare(name, contender, redis) {
+      if (fill && name.startsWith('ours')) await fillEverySlice(contender, redis, settings.windowMs);
       return () => contender.ask({ count: countOf(name), inFlight });
     },
   };
@@ -116,6 +127,7 @@ function issued(title, count) {
   }
   return http(title, { count, header: 'Authorization', issuerKey: provider.publicKey }, tokensFor, {
     '`jose` and the throttler': bothWays('jose remote key set + throttler'),
+    'Caching `fast-jwt` and the throttler': bothWays('fast-jwt cache + throttler'),
   });
 }
 
@@ -123,10 +135,7 @@ const BOTH = ['gcra', 'sliding-window'];
 
 const SCENARIOS = [
   limiter('Limiter', { count: 15_000 }, ['gcra', 'fixed-window', 'token-bucket', 'sliding-window']),
-  // In a window of a second every key is hit in every slice, so its state is as large as it gets.
-  limiter('Limiter, all 60 slices in use', { count: 15_000, fill: 150_000, windowMs: 1000 }, [
-    'sliding-window',
-  ]),
+  limiter('Limiter, all 60 slices in use', { count: 15_000, fill: true, windowMs: 3000 }, ['sliding-window']),
   limiter('Limiter, 4 keys', { count: 15_000, oursTimes: 8, keys: 4, limit: 1e8 }, BOTH),
   limiter('Limiter, Cluster', { count: 8000, oursTimes: 1.5, cluster: true }, BOTH),
   limiter('Limiter, one call in flight', { count: 4000, oursTimes: 1, inFlight: 1 }, BOTH),

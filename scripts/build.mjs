@@ -6,7 +6,10 @@ import { join } from 'node:path';
 process.chdir(join(import.meta.dirname, '..'));
 
 const LUA = 'lib/stores/redis/lua';
-const withoutComments = (name) => readFileSync(join(LUA, name), 'utf8').replace(/^ *(--.*)?\n/gm, '');
+const withoutComments = (name) =>
+  readFileSync(join(LUA, name), 'utf8')
+    .replaceAll('\r', '')
+    .replace(/^ *(--.*)?\n/gm, '');
 const parts = Object.fromEntries(
   readdirSync(LUA).map((name) => [name.replace('.lua', ''), withoutComments(name)]),
 );

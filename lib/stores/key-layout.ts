@@ -69,11 +69,14 @@ export class KeyLayout {
   private limit(budget: Budget, subject: string): string {
     let kept = this.kept.get(budget);
     if (!kept) this.kept.set(budget, (kept = new Map<string, string>()));
-    let key = kept.get(subject);
-    if (key !== undefined) return key;
+    const known = kept.get(subject);
+    if (known !== undefined) return known;
     const part = keyPart(subject);
-    key = `${this.service}{${part}}:l:${budget.id}`;
-    if (part === subject && kept.size < KEYS_KEPT_PER_BUDGET) kept.set(subject, key);
+    const keeps = part === subject && kept.size < KEYS_KEPT_PER_BUDGET;
+    // A copy, since a subject that was cut from a request's body holds all of that.
+    const own = keeps ? Buffer.from(part).toString() : part;
+    const key = `${this.service}{${own}}:l:${budget.id}`;
+    if (keeps) kept.set(own, key);
     return key;
   }
 

@@ -11,6 +11,7 @@ import {
 } from '@nestjs/common';
 import { ClientProxyFactory, MessagePattern, Transport } from '@nestjs/microservices';
 import fc from 'fast-check';
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { get as httpGet } from 'node:http';
@@ -18,6 +19,7 @@ import { connect } from 'node:net';
 import { Readable } from 'node:stream';
 import { RateLimit, TokenGuard } from 'nestjs-secure-socket';
 import { firstValueFrom, NEVER, startWith, timeout } from 'rxjs';
+import { RedisStore } from '../../lib/stores/redis/redis-store';
 import { Settings } from '../../lib/options/settings';
 import { redisStoreOf } from '../../lib/limits/storage';
 import { MemoryStore } from '../../lib/stores/memory/memory-store';
@@ -320,6 +322,21 @@ it('is renewed while its process lives, in batches, and lost within the lease on
   ]);
   child.kill('SIGKILL');
   await eventually(async () => expect(await server.call('EXISTS', key)).toBe(0));
+});
+
+it('is renewed outside the context of the request that took it', async () => {
+  const { limiter } = await startLimiter(redis.on('redis'));
+  const request = new AsyncLocalStorage();
+  await request.run('first', () => limiter.acquire('k', { concurrent: 1, lease: '100ms' }));
+  const contexts = [];
+  const { execute } = RedisStore.prototype;
+  const spy = jest.spyOn(RedisStore.prototype, 'execute').mockImplementation(function (call) {
+    contexts.push(request.getStore());
+    return execute.call(this, call);
+  });
+  await eventually(() => expect(contexts.length).toBeGreaterThan(0));
+  spy.mockRestore();
+  expect(contexts).not.toContain('first');
 });
 
 it('is released at shutdown', async () => {

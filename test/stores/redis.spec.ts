@@ -49,6 +49,16 @@ describe('batching', () => {
     ]);
   });
 
+  it('keeps that order when Redis has lost only some of the scripts', async () => {
+    const { limiter } = await start();
+    const [one, two] = [{ perMinute: 9 }, { perMinute: 9, perHour: 99 }];
+    await redis.server.call('SCRIPT', 'FLUSH');
+    await limiter.peek('k', two);
+    const [, afterBlock] = await Promise.all([limiter.block('a', one, '1m'), limiter.consume('a', two)]);
+    await Promise.all([limiter.consume('b', one), limiter.reset('b', two)]);
+    expect([afterBlock.allowed, (await limiter.peek('b', two)).used]).toEqual([false, 0]);
+  });
+
   it('sends a lone call in the turn in which it is made', async () => {
     const { limiter } = await start();
     await limiter.consume('k', { perMinute: 9 });
@@ -245,6 +255,8 @@ describe('keys', () => {
     await limiter.charge('k', limit, 9);
     // The tenth hit was 21 s ago.
     expect((await limiter.consume('k', limit)).retryAfterMs).toBe(39_000);
+    clock.advance('35s');
+    expect(await limiter.consume('k', limit)).toMatchObject({ used: 33, retryAfterMs: 4000 });
   });
 
   it('are not shared by services with different names', async () => {

@@ -18,6 +18,8 @@ interface OpenBatch extends Batch {
 interface Lane {
   readonly tag: string | undefined;
   batches: OpenBatch[];
+  /** The calls in them all. */
+  size: number;
   /** It has a call that is not a `consume`. */
   keepsOrder: boolean;
 }
@@ -60,13 +62,14 @@ export class Batcher {
     }
     const lane = this.laneOf(tag);
     if (lane.batches.length > 0 && lane.batches[0]!.appTime !== appTime) this.sendLane(lane);
-    if (batchFor(call, lane, appTime).waiters.push(waiter) === MAX_BATCH_SIZE) this.sendLane(lane);
+    batchFor(call, lane, appTime).waiters.push(waiter);
+    if (++lane.size === MAX_BATCH_SIZE) this.sendLane(lane);
   }
 
   private laneOf(tag: string | undefined): Lane {
     let lane = tag === undefined ? this.lanes[0] : this.byTag.get(tag);
     if (!lane) {
-      this.lanes.push((lane = { tag, batches: [], keepsOrder: false }));
+      this.lanes.push((lane = { tag, batches: [], size: 0, keepsOrder: false }));
       if (tag !== undefined) this.byTag.set(tag, lane);
     }
     return lane;
@@ -84,25 +87,28 @@ export class Batcher {
   private sendLane(lane: Lane): void {
     const { batches } = lane;
     lane.batches = [];
+    lane.size = 0;
     lane.keepsOrder = false;
     this.setup.send(batches);
   }
 }
 
-/** A general batch takes any call, so one that must follow the last batch, and does not suit it, opens that kind. */
+/**
+ * A lane that keeps order has one batch. Of two scripts, Redis may have lost only the first, whose calls would then
+ * run after the second's.
+ */
 function batchFor(call: StoreCall, lane: Lane, appTime: number | undefined): OpenBatch {
   const { batches, tag } = lane;
-  const last = batches.at(-1);
-  if (last?.script === GENERAL) return last;
-
   const script = scriptFor(call);
   const hasClaims = call.claim !== undefined;
   lane.keepsOrder ||= call.operation !== 'consume';
-  for (const batch of batches) {
-    if (batch.script === script && batch.hasClaims === hasClaims && (batch === last || !lane.keepsOrder))
-      return batch;
-  }
-  const batch = { script: last && lane.keepsOrder ? GENERAL : script, tag, waiters: [], appTime, hasClaims };
-  batches.push(batch);
-  return batch;
+
+  let batch = batches.at(-1);
+  if (batch?.script !== GENERAL)
+    batch = batches.find((each) => each.script === script && each.hasClaims === hasClaims);
+  if (!batch) batches.push((batch = { script, tag, waiters: [], appTime, hasClaims }));
+  if (!lane.keepsOrder || batches.length === 1) return batch;
+
+  lane.batches = [{ ...batch, script: GENERAL, waiters: batches.flatMap(({ waiters }) => waiters) }];
+  return lane.batches[0]!;
 }

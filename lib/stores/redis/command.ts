@@ -22,7 +22,7 @@ const isOurs = (client: Redis): boolean => client instanceof Redis;
 
 /**
  * Does what `client.callBuffer` would. Once one argument is a Buffer, ioredis copies each of the others on its own,
- * so the bytes are put together here. A tracer sees the command's name, and no key.
+ * so the bytes are put together here. A tracer then sees only the command's name.
  */
 export function sendBinary(client: Redis, name: string, args: Argument[]): Promise<unknown> {
   // The app's client may come from another copy of ioredis, which takes only its own commands.

@@ -52,6 +52,6 @@ end
 function brief()
   local stop = at + 16 * ((level > room and level - room or 0) + cost + 1)
   if stop + 64 <= size and ours and operation ~= REFUND then
-    told = sub(value, 1, stop - 1) .. sub(value, -16)
+    told = (at == 17 and sub(value, 1, stop - 1) or pack('<dd', blockedUntil, level) .. sub(value, at, stop - 1)) .. sub(value, -16)
   end
 end
