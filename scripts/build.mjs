@@ -1,5 +1,6 @@
 // Builds dist/cjs and dist/esm. The Lua becomes a string first, so that bundlers need no file at run time.
-import { execSync } from 'node:child_process';
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
 import { chmodSync, copyFileSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 
@@ -16,7 +17,9 @@ const parts = Object.fromEntries(
 writeFileSync('lib/stores/redis/lua.generated.ts', `export const LUA = ${JSON.stringify(parts, null, 2)};\n`);
 
 rmSync('dist', { recursive: true, force: true });
-execSync('nest build && tsc -p tsconfig.esm.json', { stdio: 'inherit' });
+const compile = (command) => once(spawn(command, { shell: true, stdio: 'inherit' }), 'exit');
+const exits = await Promise.all(['nest build', 'tsc -p tsconfig.esm.json'].map(compile));
+if (exits.some(([code]) => code !== 0)) process.exit(1);
 chmodSync('dist/cjs/cli/main.js', 0o755);
 copyFileSync('lib/schematics/collection.json', 'dist/cjs/schematics/collection.json');
 

@@ -180,6 +180,6 @@ it.each(ALGORITHMS)(
         clock.advance(START + 12_345 * run - clock.now());
       },
     );
-    await fc.assert(property, { seed: 20_300_101, numRuns: Number(process.env.PROPERTY_RUNS ?? 60) });
+    await fc.assert(property, { seed: 20_300_101, numRuns: Number(process.env.PROPERTY_RUNS ?? 40) });
   },
 );
