@@ -1,31 +1,33 @@
 // npm run test:matrix -- [Jest's arguments]: the Jest suite on the Node versions and servers that CI does not use.
 const { execFileSync, spawnSync } = require('node:child_process');
 const path = require('node:path');
-const { redisBinary } = require('../support/redis-binary');
-const { node, valkey } = require('./programs');
+const { program } = require('./programs');
 
-/** With no `server`, a run uses the same Redis as `npm test`. */
-const RUNS = [{ major: 22, server: valkey }, { major: 24 }];
+const RUNS = [
+  { node: 'nodejs=22', server: 'valkey-server=9' },
+  { node: 'nodejs=24', server: 'redis-server=8' },
+  { node: 'nodejs=22', server: 'redis-server=6.2' },
+];
 
-function versionOf({ file, env }) {
-  const output = execFileSync(file, ['--version'], { env: { ...process.env, ...env }, encoding: 'utf8' });
+function versionOf(file) {
+  const output = execFileSync(file, ['--version'], { encoding: 'utf8' });
   return output.replace(/server v=| sha=.*/g, '').trim();
 }
 
-function run({ major, server }) {
-  let name = `Node ${major}`;
+function run(specs) {
+  let name = `${specs.node}, ${specs.server}`;
   try {
-    const file = node(major);
-    const redis = server ? { file: server() } : redisBinary();
-    name = `Node ${versionOf({ file })}, ${versionOf(redis)}`;
+    const node = program(specs.node, 'node');
+    const server = program(specs.server);
+    name = `Node ${versionOf(node)}, ${versionOf(server)}`;
     console.log(`\n${name}\n`);
-    const { status } = spawnSync(file, [require.resolve('jest/bin/jest'), ...process.argv.slice(2)], {
+    const { status } = spawnSync(node, [require.resolve('jest/bin/jest'), ...process.argv.slice(2)], {
       cwd: path.join(__dirname, '../..'),
       env: {
         ...process.env,
         // For the tests that start `node` by name.
-        PATH: `${path.dirname(file)}${path.delimiter}${process.env.PATH}`,
-        ...(server && { TEST_REDIS_SERVER: redis.file }),
+        PATH: `${path.dirname(node)}${path.delimiter}${process.env.PATH}`,
+        TEST_REDIS_SERVER: server,
       },
       stdio: 'inherit',
     });

@@ -2,20 +2,13 @@ const { execFileSync } = require('node:child_process');
 const fs = require('node:fs');
 const path = require('node:path');
 
-/**
- * Downloads Debian's or Ubuntu's packages and unpacks them into `root`, working beside it and without root.
- * `sources`, the lines of a sources.list, take the place of the machine's own.
- */
-function unpack(root, packages, sources) {
+/** Downloads Debian's or Ubuntu's packages and unpacks them into `root`, working beside it and without root. */
+function unpack(root, packages) {
   const work = `${root}.download`;
   fs.rmSync(work, { recursive: true, force: true });
   for (const folder of ['lists/partial', 'cache']) fs.mkdirSync(path.join(work, folder), { recursive: true });
   const run = (command, ...args) => execFileSync(command, args, { cwd: work, stdio: 'pipe' });
   const apt = ['-o', `Dir::State::lists=${work}/lists`, '-o', `Dir::Cache=${work}/cache`];
-  if (sources) {
-    fs.writeFileSync(path.join(work, 'sources.list'), `${sources.join('\n')}\n`);
-    apt.push('-o', `Dir::Etc::SourceList=${work}/sources.list`, '-o', 'Dir::Etc::SourceParts=/dev/null');
-  }
   run('apt-get', ...apt, 'update');
   run('apt-get', ...apt, 'download', ...packages);
   for (const deb of fs.readdirSync(work).filter((name) => name.endsWith('.deb')))
@@ -33,11 +26,4 @@ function libraryPath(root) {
     .join(':');
 }
 
-/** Where this machine's apt gets `release` from, if it does. */
-function mirrorOf(release) {
-  const query = ['indextargets', '--no-release-info', '--format', '$(REPO_URI)'];
-  const filters = [`Release: ${release}`, 'Component: main', 'Identifier: Packages'];
-  return execFileSync('apt-get', [...query, ...filters], { encoding: 'utf8' }).split('\n')[0] || undefined;
-}
-
-module.exports = { libraryPath, mirrorOf, unpack };
+module.exports = { libraryPath, unpack };
